@@ -1,0 +1,2 @@
+class ConvergenceWarning(UserWarning):
+    """A solve returned its best iterate without reaching the wanted accuracy."""

@@ -1,0 +1,29 @@
+"""The one way a kernel is compiled: lazily, without the GIL, and cached on disk where possible."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+Kernel = Callable[..., Any]
+
+# Full fastmath would assume NaN away, and a broken solve could then look finite.
+_REORDERING = {"reassoc", "contract"}
+
+
+def _compile(function: Kernel, **flags: Any) -> Kernel:
+    flags |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return numba.njit(cache=True, **flags)(function)
+    except RuntimeError:  # a read-only install with no writable cache folder
+        return numba.njit(**flags)(function)
+
+
+def kernel(function: Kernel) -> Kernel:
+    """Compile with leave to reorder sums, which is what lets loops vectorise."""
+    return _compile(function, fastmath=_REORDERING)
+
+
+def strict_kernel(function: Kernel) -> Kernel:
+    """Compile with every rounding kept as written."""
+    return _compile(function)
