@@ -1,0 +1,263 @@
+"""Tables of numbers in text, as spreadsheets, data frames and people write them."""
+
+import csv
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import scipy.sparse as sp
+
+from .assembly import from_entries, zero_based
+from .errors import FileFormatError, quoted
+from .limits import require_memory, require_sparse_memory
+from .numerals import parse_real_or_complex
+
+DecimalMark = Literal[".", ","]
+Layout = Literal["dense", "triplets"]
+
+_Line = tuple[int, str]
+_Row = tuple[int, list[str]]
+
+# A cell that is meant as data, readable or not. A row that holds one is never dropped as a row of names.
+_DATUM = re.compile(
+    r"[(+\-$€£ ]*[.,]?\d.*|[+-]?(nan|inf|infinity)|na|n/a|null|none|true|false|#(n/a|\S+[!?]|#+)", re.I
+)
+_PHRASE = re.compile(r"[^\W\d]{3}\s+[^\W\d]{3}")
+_COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?]|#{3,}\s*([,;\t]|$))|%|//)')
+_NUMBERS_ONLY = re.compile(r"""[\d\s.,;|"'()+\-edqijm]*""", re.I)
+_PLAIN = re.compile(r"[0-9.eE+\-\n]*")
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}([,' ]\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}([.' ]\d{3})+(,\d*)?"),
+}
+_ONE_DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([ed][+-]?\d+)?", re.I)
+# No whole number is written as -0 or 05, and hardly any with ten digits.
+_SURELY_DECIMAL = re.compile(r"^-0,|,0\d|,\d{10}")
+_ROW_NAMES, _COLUMN_NAMES = {"i", "row", "rows"}, {"j", "col", "cols", "column", "columns"}
+
+
+@dataclass(frozen=True)
+class TextTable:
+    values: np.ndarray
+    lines: list[int]
+    names: list[str]  # of the columns; empty if the file gives none
+
+
+def read_delimited(text: bytes, decimal: DecimalMark | None, *, one_column_is_likely: bool) -> TextTable:
+    require_memory(24 * len(text), "reading the file as a table")
+    numbered = enumerate(text.decode().split("\n"), 1)
+    lines = [(line, content) for line, content in numbered if not _is_blank_or_comment(content)]
+    numeric = [(line, content) for line, content in lines if _is_numeric(content)]
+    delimiter = _find_delimiter([content for _, content in (numeric or lines)[-200:]])
+    if delimiter == "," and _commas_are_decimal(lines, numeric, decimal, one_column_is_likely):
+        delimiter = " "
+    rows = [(line, cells) for line, content in lines if (cells := _split(content, delimiter, line))]
+    names, rows = _without_headings(rows)
+    names, rows = _without_margin(names, rows)
+    width = len(rows[0][1])
+    for line, cells in rows:
+        if len(cells) != width:
+            raise FileFormatError(
+                f"this row has {len(cells)} values, but line {rows[0][0]} has {width}", line
+            )
+    values = _parse_cells(rows, decimal, delimiter).reshape(len(rows), width)
+    return TextTable(values, [line for line, _ in rows], names if len(names) == width else [])
+
+
+def _is_blank_or_comment(content: str) -> bool:
+    return not content.strip(' \t\f,;|"') or bool(_COMMENT.match(content))
+
+
+def _is_numeric(content: str) -> bool:
+    return bool(_NUMBERS_ONLY.fullmatch(content) and re.match(r"[\W]*\d", content))
+
+
+def _find_delimiter(sample: list[str]) -> str:
+    """One of ; | tab and comma, or a space for any run of blanks."""
+    text = re.sub(r'"[^"\n]*"', "0", "\n".join(sample))
+    text = re.sub(r"(?<=\d) ?([+-]) ?(?=[\d.,]+([ed][+-]?\d+)?[ij])(?<! -)", r"\1", text, flags=re.I)
+    for delimiter in ";|":
+        if delimiter in text:
+            return delimiter
+    if re.search(r"[\d.ij)] +[-+(]?[.,]?\d", text):
+        return " "
+    if re.search(r"[^,\s] *\t[ \t]*[^,\s]", text):
+        return "\t"
+    return "," if "," in text else " "
+
+
+def _commas_are_decimal(
+    lines: list[_Line], numeric: list[_Line], decimal: DecimalMark | None, one_column_is_likely: bool
+) -> bool:
+    """Whether lines such as 1,5 are one column of fractions rather than two of whole numbers."""
+    contents = [content.strip() for _, content in numeric]
+    if not contents or not all(map(_ONE_DECIMAL_COMMA.fullmatch, contents)):
+        return False
+    if decimal is not None:
+        return decimal == ","
+    if any("," not in content or _SURELY_DECIMAL.search(content) for content in contents):
+        return True
+    above = [content for line, content in lines if line < numeric[0][0]]
+    if not one_column_is_likely or (above and re.fullmatch(r"[^,]*,[^,\s][^,]*", above[-1])):
+        return False
+    raise FileFormatError(
+        f"{quoted(contents[0])} could be one number with a decimal comma, or two whole numbers. "
+        "Pass decimal=',' for one column or decimal='.' for two, or write the numbers with decimal points",
+        numeric[0][0],
+    )
+
+
+def _split(content: str, delimiter: str, line: int) -> list[str]:
+    if '"' in content:
+        spaced = " ".join(content.split()) if delimiter == " " else content
+        try:
+            cells = next(csv.reader([spaced], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error as error:
+            raise FileFormatError(f"the quoted cells cannot be read ({error})", line) from error
+    else:
+        cells = content.split(None if delimiter == " " else delimiter)
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _without_headings(rows: list[_Row]) -> tuple[list[str], list[_Row]]:
+    """The last of the title and header rows, and the rows after it."""
+    width = len(rows[-1][1]) if rows else 0
+    first = next((k for k, (_, cells) in enumerate(rows) if not _is_heading(cells, width)), None)
+    if first is None:
+        raise FileFormatError(
+            "found no numbers. Expected Matrix Market, Harwell-Boeing, .npy, .npz, .mat or delimited text",
+            rows[0][0] if rows else 1,
+        )
+    if _is_numbered_header(rows[first][1], rows[first + 1 :]):
+        first += 1
+    return (rows[first - 1][1] if first else []), rows[first:]
+
+
+def _is_heading(cells: list[str], width: int) -> bool:
+    data = [cell for cell in cells if _DATUM.fullmatch(cell) and not _PHRASE.search(cell)]
+    if not data:
+        return not set(cells) <= {"-", "?"}  # a row of missing values
+    if len(data) == width and any("." in cell or "," in cell for cell in data):
+        return False  # a whole row with a remark beside it
+    # A title split at blanks may hold numbers, but it is mostly words, or begins with one and is no row.
+    words = sum(cell[:1].isalpha() and cell not in data for cell in cells)
+    return words > len(data) or (cells[0][:1].isalpha() and cells[0] not in data and len(cells) != width)
+
+
+def _is_numbered_header(cells: list[str], below: list[_Row]) -> bool:
+    """Whether this is the header 0,1,2 or ,0,1,2 that a data frame writes for unnamed columns."""
+    if not below:
+        return False
+    if cells[0] == "":
+        return below[0][1][0] != "" and cells[1:] == [str(k) for k in range(len(cells) - 1)]
+    counts_up = len(cells) > 1 and cells == [str(k) for k in range(len(cells))]
+    return counts_up and not any(cell.lstrip("+-").isdigit() for _, row in below for cell in row)
+
+
+def _without_margin(names: list[str], rows: list[_Row]) -> tuple[list[str], list[_Row]]:
+    """Drop leading columns that are empty throughout, and row labels under an empty header cell."""
+    margin = min(next(k for k, cell in enumerate(cells) if cell) for _, cells in rows) * (not rows[0][1][0])
+    width = len(rows[0][1])
+    if len(names) == width > margin + 1 and names[margin] == "":
+        margin += 1
+    return names[margin:], [(line, cells[margin:]) for line, cells in rows] if margin else rows
+
+
+def _parse_cells(rows: list[_Row], decimal: DecimalMark | None, delimiter: str) -> np.ndarray:
+    cells = [cell for _, row in rows for cell in row]
+    joined = "\n".join(cells)
+    if decimal is None:
+        decimal = _find_decimal_mark(rows, delimiter) if "," in joined or delimiter == ";" else "."
+    if decimal == "." and _PLAIN.fullmatch(joined):
+        try:
+            values = np.fromiter(map(float, cells), np.float64, len(cells))
+            if np.isfinite(values).all():
+                return values
+        except ValueError:
+            pass  # the loop below names the cell
+    return np.array([_parse_cell(cell, decimal, line) for line, row in rows for cell in row])
+
+
+def _find_decimal_mark(rows: list[_Row], delimiter: str) -> DecimalMark:
+    """The mark of the first cell that can be read only one way."""
+    doubtful = None
+    for line, cells in rows:
+        for cell in cells:
+            position = max(cell.rfind("."), cell.rfind(","))
+            if position < 0:
+                continue
+            last: DecimalMark = "." if cell[position] == "." else ","
+            other: DecimalMark = "," if last == "." else "."
+            if not _GROUPED[other].fullmatch(cell):
+                return last
+            if cell.count(last) > 1:
+                return other
+            if doubtful is None and (last == "," or delimiter == ";"):
+                doubtful = line, cell
+    if doubtful is None:
+        return "."
+    raise FileFormatError(
+        f"the mark in {quoted(doubtful[1])} could separate decimals or thousands, and no other value tells "
+        "which. Pass decimal=',' or decimal='.', or save the numbers with another count of decimals",
+        doubtful[0],
+    )
+
+
+def _parse_cell(cell: str, decimal: DecimalMark, line: int) -> float | complex:
+    if not cell:
+        raise FileFormatError("a cell is empty. Write 0 if it is meant as zero", line)
+    other = "," if decimal == "." else "."
+    if _GROUPED[decimal].fullmatch(cell):
+        cell = re.sub(f"[{other}' ]", "", cell)
+    elif other in cell and _is_numeric(cell):
+        raise FileFormatError(f"{quoted(cell)} does not fit this file's decimal mark, {decimal!r}", line)
+    return parse_real_or_complex(cell.replace(decimal, "."), line)
+
+
+def as_matrix(table: TextTable, layout: Layout | None) -> np.ndarray | sp.csr_array:
+    """The table itself, or the matrix whose row, column and value it lists on each line."""
+    names = [name.lower() for name in table.names]
+    if layout is None and len(names) == 3 and names[0] in _ROW_NAMES and names[1] in _COLUMN_NAMES:
+        layout = "triplets"
+    if layout is None and _could_be_triplets(table.values):
+        raise FileFormatError(
+            "these three columns could be a dense matrix, or the row, column and value of each entry. "
+            "Pass layout='dense' or layout='triplets', or save the matrix as Matrix Market",
+            table.lines[0],
+        )
+    return _from_triplets(table) if layout == "triplets" else table.values
+
+
+def _could_be_triplets(values: np.ndarray) -> bool:
+    if values.shape[1] != 3 or len(values) <= 3:
+        return False
+    indices = values[:, :2]
+    if (indices != np.floor(indices.real)).any() or (indices.real < 0).any():
+        return False
+    # A constant column is the intercept of a fit, and a huge index would leave most of the matrix empty.
+    return bool((indices != indices[0]).any(axis=0).all() and indices.real.max() <= 10 * len(values))
+
+
+def _from_triplets(table: TextTable) -> sp.csr_array:
+    if table.values.shape[1] != 3:
+        raise FileFormatError(f"triplets have three columns, not {table.values.shape[1]}", table.lines[0])
+    indices = table.values[:, :2]
+    if indices.imag.any():
+        raise FileFormatError("an index is complex", table.lines[int(indices.imag.any(axis=1).argmax())])
+    if table.values[0, 2] == len(indices) - 1 > 1 and (indices.real[0] >= indices.real.max(axis=0)).all():
+        raise FileFormatError(
+            "this line looks like the sizes of the matrix, not an entry. If it is, put the line "
+            "'%%MatrixMarket matrix coordinate real general' above it; if not, move it further down",
+            table.lines[0],
+        )
+    one_based = indices.real + (indices.real.min() == 0)
+    height, width = (int(np.clip(largest, 1, 1e18)) for largest in one_based.max(axis=0))
+    require_sparse_memory((height, width), len(indices), table.lines[int(one_based.max(axis=1).argmax())])
+    line_of = table.lines.__getitem__
+    rows = zero_based(one_based[:, 0], height, "row index", line_of)
+    columns = zero_based(one_based[:, 1], width, "column index", line_of)
+    return from_entries((height, width), rows, columns, table.values[:, 2], "general", line_of)

@@ -1,0 +1,269 @@
+"""Assembled Harwell-Boeing and Rutherford-Boeing files, and their right-hand sides."""
+
+import itertools
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from .assembly import LineOfEntry, Symmetry, Table, first_true, from_entries, zero_based
+from .errors import FileFormatError, quoted
+from .limits import require_memory, require_sparse_memory
+from .numerals import parse_count, parse_real
+
+# The line that gives the type, then the line of Fortran formats.
+_MATRIX_HEADER = re.compile(
+    rb"^[ \t]*[a-z]{3}(?:[ \t]+[+-]?\d+){3,4}[ \t]*\n\s*\([ \t\d]*i", re.IGNORECASE | re.MULTILINE
+)
+_SUPPLEMENT_HEADER = re.compile(
+    rb"^(?:ord|rhs|sln|est|evl|svl|evc|svc|sbv|sbm|sbp|ipt|icv|lvl|geo|avl)"
+    rb"[lrs ][dse ].{9} [rcip](?:[ \t]+\d+){2,3}[ \t]*\n\s*\(",
+    re.IGNORECASE | re.MULTILINE,
+)
+_RHS_HEADER = re.compile(rb"\s*([fm])[a-z ]{0,2}\s*(\S+)(?:\s+(\S+))?\s*", re.IGNORECASE)
+_FORMAT = re.compile(
+    rb"\((?:([+-]?\d{1,2})p,?)?(\d{0,4})\(?(?:([+-]?\d{1,2})p,?)?(i|es|en|[edfg])(\d{1,3})(?:\.\d+(?:e\d+)?)?\)?\)"
+)
+_SYMMETRIES: dict[str, Symmetry] = {
+    "u": "general",
+    "r": "general",
+    "s": "symmetric",
+    "z": "skew-symmetric",
+    "h": "hermitian",
+}
+_FORTRAN_LETTERS = bytes.maketrans(b"dDe", b"EEE")
+_HEADER_BYTES = 2**12
+
+
+@dataclass(frozen=True)
+class _Format:
+    per_line: int
+    width: int
+    scale: int  # the power of ten by which a format such as 1P,5F16.8 multiplied what it wrote
+
+
+class _Cards:
+    """The lines that are not blank, read in order."""
+
+    def __init__(self, text: bytes, start: int) -> None:
+        require_memory(4 * len(text) + 100 * text.count(b"\n"), "reading the file")
+        numbered = enumerate(text[start:].split(b"\n"), text.count(b"\n", 0, start) + 1)
+        self._cards = [(line, card) for line, card in numbered if card.strip()]
+        self._position = 0
+
+    def take(self, count: int, what: str) -> list[tuple[int, bytes]]:
+        left = len(self._cards) - self._position
+        if count > left:
+            raise FileFormatError(
+                f"the file ends early: the {what} should take {count} lines, and {left} remain",
+                self._cards[-1][0],
+            )
+        self._position += count
+        return self._cards[self._position - count : self._position]
+
+    def take_if(self, pattern: re.Pattern[bytes]) -> tuple[int, re.Match[bytes]] | None:
+        for line, card in self._cards[self._position : self._position + 1]:
+            if match := pattern.fullmatch(card):
+                self._position += 1
+                return line, match
+        return None
+
+    def numbers(self, count: int, layout: _Format, what: str) -> tuple[np.ndarray, LineOfEntry]:
+        """The next block of numbers, which begins on a line of its own."""
+        cards = self.take(-(-count // layout.per_line), what)
+
+        def line_of(entry: int) -> int:
+            return cards[entry // layout.per_line][0]
+
+        ends_file = self._position == len(self._cards)
+        fields = _split_fields(cards, count, layout, what, ends_file) if count else []
+        return _parse_fields(fields, line_of) / 10.0**layout.scale, line_of
+
+    def values(self, count: int, layout: _Format, field: str, what: str) -> np.ndarray:
+        if field == "c":
+            return self.numbers(2 * count, layout, what)[0].view(np.complex128)
+        return self.numbers(count, layout, what)[0]
+
+    def structure(
+        self, shape: tuple[int, int], count: int, formats: list[_Format]
+    ) -> tuple[np.ndarray, np.ndarray, LineOfEntry]:
+        """Zero-based rows and columns, from a block of column pointers and one of row indices."""
+        listed, line_of = self.numbers(shape[1] + 1, formats[0], "column pointers")
+        pointers = zero_based(listed, count + 1, "column pointer", line_of)
+        wrong = np.diff(pointers, prepend=0) < 0
+        wrong[0] |= pointers[0] != 0
+        wrong[-1] |= pointers[-1] != count
+        if (entry := first_true(wrong)) is not None:
+            raise FileFormatError(
+                f"the column pointers must rise from 1 to {count + 1}, one past the number of entries, "
+                f"but pointer {entry + 1} is {pointers[entry] + 1}",
+                line_of(entry),
+            )
+        listed, line_of = self.numbers(count, formats[1], "row indices")
+        rows = zero_based(listed, shape[0], "row index", line_of)
+        columns = np.repeat(
+            np.arange(shape[1], dtype=np.int32 if shape[1] < 2**31 else np.int64), np.diff(pointers)
+        )
+        return rows, columns, line_of
+
+
+def _split_fields(
+    cards: list[tuple[int, bytes]], count: int, layout: _Format, what: str, ends_file: bool
+) -> list[bytes]:
+    """Cut at the declared columns, where numbers may touch, or at blanks if the writer ignored its format."""
+    counts = [layout.per_line] * (len(cards) - 1) + [count - layout.per_line * (len(cards) - 1)]
+    # The last line proves less: it may be cut short, or keep the remains of the line above.
+    witnesses = zip(cards[:-1] or cards, counts, strict=False)
+    if not all(len(card.rstrip()) == fields * layout.width for (_, card), fields in witnesses):
+        words = [card.split() for _, card in cards]
+        if list(map(len, words)) == counts:
+            return list(itertools.chain.from_iterable(words))
+    cut: list[bytes] = []
+    for (line, card), fields in zip(cards, counts, strict=True):
+        end = fields * layout.width
+        # A number may end short of its field, but at the end of the file that means it was cut.
+        shortest = end if ends_file and line == cards[-1][0] else end - layout.width + 1
+        if len(card) < shortest or card[end : end + 1].strip():
+            raise FileFormatError(
+                f"expected {fields} {what}, each {layout.width} characters wide, found {quoted(card)}", line
+            )
+        cut += (card[start : start + layout.width] for start in range(0, end, layout.width))
+    return cut
+
+
+def _parse_fields(fields: list[bytes], line_of: LineOfEntry) -> np.ndarray:
+    # Old compilers wrote a blank for the plus sign of an exponent.
+    joined = b"\n".join(fields).translate(_FORTRAN_LETTERS).replace(b"E ", b"E+")
+    words = joined.split(b"\n") if fields else []
+    if not joined.translate(None, b"0123456789+-.E \n"):
+        try:
+            numbers = np.fromiter(map(float, words), np.float64, len(words))
+            if np.isfinite(numbers).all():
+                return numbers
+        except ValueError:
+            pass  # the loop below reads rarer spellings, and names what it cannot
+    numbers = np.empty(len(fields))
+    for entry, field in enumerate(fields):
+        word = re.sub(r"(?<=\d[deDE]) (?=\d)", "+", field.decode(errors="replace").strip())
+        numbers[entry] = parse_real(word.replace(",", "."), line_of(entry))
+    return numbers
+
+
+def _read_formats(cards: _Cards, needed: int) -> list[_Format]:
+    """The first `needed` formats, and any valid ones after them. Writers leave anything in unused places."""
+    ((line, card),) = cards.take(1, "formats")
+    formats: list[_Format] = []
+    for written in re.findall(rb"\((?:[^()]|\([^()]*\))*\)", card):
+        match = _FORMAT.fullmatch(b"".join(written.lower().split()))
+        if match is None or int(match[2] or 1) == 0 or int(match[5]) == 0:
+            if len(formats) >= needed:
+                break
+            raise FileFormatError(
+                f"the Fortran format {quoted(written)} is not of a form like (16I5) or (1P,4E20.12)", line
+            )
+        scale = int(match[1] or match[3] or 0) if match[4] == b"f" else 0
+        formats.append(_Format(int(match[2] or 1), int(match[5]), scale))
+    if len(formats) < needed:
+        raise FileFormatError(f"expected {needed} Fortran formats, found {quoted(card)}", line)
+    return formats
+
+
+def is_harwell_boeing(text: bytes) -> bool:
+    return bool(_MATRIX_HEADER.search(text, 0, _HEADER_BYTES))
+
+
+def read_harwell_boeing(text: bytes, *, with_rhs: bool) -> tuple[sp.csr_array, Table | None]:
+    """The matrix and, if they are asked for and present, its right-hand sides as columns."""
+    header = _MATRIX_HEADER.search(text, 0, _HEADER_BYTES)
+    assert header is not None
+    cards = _Cards(text, header.start())
+    field, symmetry, shape, count = _read_type(cards)
+    formats = _read_formats(cards, 2 if field == "p" else 3)
+    rhs_header = cards.take_if(_RHS_HEADER)
+
+    rows, columns, line_of = cards.structure(shape, count, formats)
+    values = np.ones(count) if field == "p" else cards.values(count, formats[2], field, "values")
+    matrix = from_entries(shape, rows, columns, values, symmetry, line_of)
+    if not with_rhs or rhs_header is None:
+        return matrix, None
+
+    line, match = rhs_header
+    rhs_shape = shape[0], parse_count(match[2], "the number of right-hand sides", line)
+    if rhs_shape[1] == 0:
+        return matrix, None
+    if len(formats) < (3 if field == "p" else 4):
+        raise FileFormatError("right-hand sides are declared, but the line above gives them no format", line)
+    sparse = match[1].lower() == b"m"
+    rhs_count = parse_count(match[3] or b"", "the number of their entries", line) if sparse else None
+    return matrix, _read_vectors(cards, rhs_shape, rhs_count, formats, field, line)
+
+
+def _read_type(cards: _Cards) -> tuple[str, Symmetry, tuple[int, int], int]:
+    ((line, card),) = cards.take(1, "type")
+    letters, *words = card.split()
+    field, structure, storage = list(letters.decode().lower())
+    if storage == "e":
+        raise FileFormatError(
+            f"the type {quoted(letters)} is an elemental (unassembled) matrix, which is not read. "
+            "Assemble it first; the SuiteSparse collection offers its elemental matrices assembled",
+            line,
+        )
+    if field == "q":
+        raise FileFormatError(
+            f"the type {quoted(letters)} keeps its values in an auxiliary file, which is not read. "
+            "Save pattern and values together, or change Q to P to read the pattern alone",
+            line,
+        )
+    if field not in "rcip" or structure not in _SYMMETRIES or storage != "a":
+        raise FileFormatError(
+            f"the type {quoted(letters)} must be one of R, C, I or P, then U, R, S, H or Z, then A", line
+        )
+    rows, columns, count = (
+        parse_count(word, f"the number of {name}", line)
+        for name, word in zip(("rows", "columns", "entries"), words, strict=False)
+    )
+    symmetry = _SYMMETRIES[structure]
+    if symmetry != "general" and rows != columns:
+        raise FileFormatError(f"a {symmetry} matrix must be square, not {rows} x {columns}", line)
+    require_sparse_memory((rows, columns), count if symmetry == "general" else 2 * count, line)
+    return field, symmetry, (rows, columns), count
+
+
+def _read_vectors(
+    cards: _Cards, shape: tuple[int, int], count: int | None, formats: list[_Format], field: str, line: int
+) -> Table:
+    """Dense columns, or sparse ones with `count` entries, whose values have the last of the formats."""
+    require_sparse_memory(shape, count or 0, line)
+    if count is None:
+        values = cards.values(shape[0] * shape[1], formats[-1], field, "right-hand side values")
+        return values.reshape(shape, order="F")
+    rows, columns, line_of = cards.structure(shape, count, formats)
+    values = cards.values(count, formats[-1], field, "right-hand side values")
+    return from_entries(shape, rows, columns, values, "general", line_of)
+
+
+def is_supplement(text: bytes) -> bool:
+    return bool(_SUPPLEMENT_HEADER.search(text, 0, _HEADER_BYTES))
+
+
+def read_supplement(text: bytes) -> Table:
+    """The vectors of a Rutherford-Boeing supplementary file: right-hand sides, solutions or estimates."""
+    header = _SUPPLEMENT_HEADER.search(text, 0, _HEADER_BYTES)
+    assert header is not None
+    cards = _Cards(text, header.start())
+    ((line, card),) = cards.take(1, "type")
+    kind, storage, field = card[:3].lower(), card[4:5].lower(), card[15:16].decode().lower()
+    if kind not in (b"rhs", b"sln", b"est") or storage == b"e" or field == "p":
+        raise FileFormatError(
+            f"Rutherford-Boeing supplementary data of type {quoted(card[:5])} is not read. Give a file of "
+            "assembled right-hand sides (rhs), solutions (sln) or estimates (est), or save it as plain text",
+            line,
+        )
+    rows, columns, *count = (parse_count(word, "each size", line) for word in card[16:].split())
+    sparse = storage == b"s"
+    if sparse and not count:
+        raise FileFormatError("the number of entries is missing", line)
+    needed = 3 if sparse else 1
+    formats = _read_formats(cards, needed)[:needed]
+    return _read_vectors(cards, (rows, columns), count[0] if sparse else None, formats, field, line)
