@@ -34,7 +34,7 @@ _GROUPED = {
 _ONE_DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([ed][+-]?\d+)?", re.I)
 # No whole number is written as -0 or 05, and hardly any with ten digits.
 _SURELY_DECIMAL = re.compile(r"^-0,|,0\d|,\d{10}")
-_ROW_NAMES, _COLUMN_NAMES = {"i", "row", "rows"}, {"j", "col", "cols", "column", "columns"}
+_INDEX_NAMES = {"i", "row", "rows"}, {"j", "col", "cols", "column", "columns"}
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,8 @@ def read_delimited(text: bytes, decimal: DecimalMark | None, *, one_column_is_li
         delimiter = " "
     rows = [(line, cells) for line, content in lines if (cells := _split(content, delimiter, line))]
     names, rows = _without_headings(rows)
+    if len(names) == len(rows[0][1]) - 1 and _has_quoted_row_numbers(lines, rows[0][0]):
+        names = ["", *names]
     names, rows = _without_margin(names, rows)
     width = len(rows[0][1])
     for line, cells in rows:
@@ -158,6 +160,11 @@ def _is_numbered_header(cells: list[str], below: list[_Row]) -> bool:
     return counts_up and not any(cell.lstrip("+-").isdigit() for _, row in below for cell in row)
 
 
+def _has_quoted_row_numbers(lines: list[_Line], first_line: int) -> bool:
+    """R's write.table numbers the rows in quotes, and gives that column no header cell."""
+    return all(re.fullmatch(r'"\d+"[^"]+', content) for line, content in lines if line >= first_line)
+
+
 def _without_margin(names: list[str], rows: list[_Row]) -> tuple[list[str], list[_Row]]:
     """Drop leading columns that are empty throughout, and row labels under an empty header cell."""
     margin = min(next(k for k, cell in enumerate(cells) if cell) for _, cells in rows) * (not rows[0][1][0])
@@ -220,16 +227,23 @@ def _parse_cell(cell: str, decimal: DecimalMark, line: int) -> float | complex:
 
 def as_matrix(table: TextTable, layout: Layout | None) -> np.ndarray | sp.csr_array:
     """The table itself, or the matrix whose row, column and value it lists on each line."""
-    names = [name.lower() for name in table.names]
-    if layout is None and len(names) == 3 and names[0] in _ROW_NAMES and names[1] in _COLUMN_NAMES:
-        layout = "triplets"
+    if layout != "dense" and (order := _named_triplet_order(table.names)):
+        return _from_triplets(table.values[:, order], table.lines)
     if layout is None and _could_be_triplets(table.values):
         raise FileFormatError(
             "these three columns could be a dense matrix, or the row, column and value of each entry. "
             "Pass layout='dense' or layout='triplets', or save the matrix as Matrix Market",
             table.lines[0],
         )
-    return _from_triplets(table) if layout == "triplets" else table.values
+    return _from_triplets(table.values, table.lines) if layout == "triplets" else table.values
+
+
+def _named_triplet_order(names: list[str]) -> list[int] | None:
+    """Where the header puts the row, the column and then the rest, if it names both indices."""
+    rows, columns = ([k for k, name in enumerate(names) if name.lower() in known] for known in _INDEX_NAMES)
+    if len(rows) != 1 or len(columns) != 1:
+        return None
+    return rows + columns + [k for k in range(len(names)) if k not in rows + columns]
 
 
 def _could_be_triplets(values: np.ndarray) -> bool:
@@ -242,22 +256,26 @@ def _could_be_triplets(values: np.ndarray) -> bool:
     return bool((indices != indices[0]).any(axis=0).all() and indices.real.max() <= 10 * len(values))
 
 
-def _from_triplets(table: TextTable) -> sp.csr_array:
-    if table.values.shape[1] != 3:
-        raise FileFormatError(f"triplets have three columns, not {table.values.shape[1]}", table.lines[0])
-    indices = table.values[:, :2]
+def _from_triplets(values: np.ndarray, lines: list[int]) -> sp.csr_array:
+    if values.shape[1] != 3:
+        raise FileFormatError(
+            f"triplets have three columns, not {values.shape[1]}. "
+            "If the table is the matrix itself, pass layout='dense'",
+            lines[0],
+        )
+    indices = values[:, :2]
     if indices.imag.any():
-        raise FileFormatError("an index is complex", table.lines[int(indices.imag.any(axis=1).argmax())])
-    if table.values[0, 2] == len(indices) - 1 > 1 and (indices.real[0] >= indices.real.max(axis=0)).all():
+        raise FileFormatError("an index is complex", lines[int(indices.imag.any(axis=1).argmax())])
+    if values[0, 2] == len(indices) - 1 > 1 and (indices.real[0] >= indices.real.max(axis=0)).all():
         raise FileFormatError(
             "this line looks like the sizes of the matrix, not an entry. If it is, put the line "
             "'%%MatrixMarket matrix coordinate real general' above it; if not, move it further down",
-            table.lines[0],
+            lines[0],
         )
     one_based = indices.real + (indices.real.min() == 0)
     height, width = (int(np.clip(largest, 1, 1e18)) for largest in one_based.max(axis=0))
-    require_sparse_memory((height, width), len(indices), table.lines[int(one_based.max(axis=1).argmax())])
-    line_of = table.lines.__getitem__
+    require_sparse_memory((height, width), len(indices), lines[int(one_based.max(axis=1).argmax())])
+    line_of = lines.__getitem__
     rows = zero_based(one_based[:, 0], height, "row index", line_of)
     columns = zero_based(one_based[:, 1], width, "column index", line_of)
-    return from_entries((height, width), rows, columns, table.values[:, 2], "general", line_of)
+    return from_entries((height, width), rows, columns, values[:, 2], "general", line_of)

@@ -30,6 +30,7 @@ from proxinv_sparse.io.read import read_matrix, read_rhs
         "0,1\n1234.5,-2.0\n0.25,4.0\n",
         ",0,1\n0,1234.5,-2\n1,0.25,4\n",
         '"","V1","V2"\n"first",1234.5,-2\n"second",0.25,4\n',
+        '"V1" "V2"\n"1" 1234.5 -2\n"2" 0.25 4\n',
     ],
 )
 def test_every_dialect_gives_the_same_table(saved, text):
@@ -86,6 +87,14 @@ def test_triplets_are_never_taken_for_a_dense_matrix_unasked(saved, refused):
     refused("2 3 4\n" + triplets, "looks like the sizes", 1, layout="triplets")
     refused("1 1 2\n1.5 2 3\n", "row index 1.5", 2, layout="triplets")
     refused("1 1\n2 2\n", "three columns", 1, layout="triplets")
+
+
+def test_named_index_columns_are_found_in_any_order(saved, refused):
+    text = "value,col,row\n1.5,2,1\n3,1,2\n"
+    for layout in (None, "triplets"):
+        assert_array_equal(read_matrix(saved(text), layout=layout).toarray(), [[0, 1.5], [3, 0]])
+    assert read_matrix(saved(text), layout="dense").shape == (2, 3)
+    refused("row,col,real,imag\n1,1,2,3\n", "three columns, not 4", 2)
 
 
 @pytest.mark.parametrize(
