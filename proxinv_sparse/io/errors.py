@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+WORKBOOKS_NOT_READ = "spreadsheet workbooks are not read. Save the sheet as CSV"
+
 
 class FileFormatError(ValueError):
     """A file is malformed, ambiguous, too large, or in a form that is not read.

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from numpy.lib import format as npy_format
 
 from .assembly import Table, from_columns, in_double_precision
-from .errors import FileFormatError, blaming_damage, quoted
+from .errors import WORKBOOKS_NOT_READ, FileFormatError, blaming_damage, quoted
 from .limits import ExpansionBudget, require_memory, require_sparse_memory
 from .variables import Variable
 
@@ -69,7 +69,7 @@ class _Archive:
         if self.members:
             return
         if {"xl/workbook.xml", "content.xml"} & set(self._zip.namelist()):
-            raise FileFormatError("spreadsheet workbooks are not read. Save the sheet as CSV")
+            raise FileFormatError(WORKBOOKS_NOT_READ)
         raise FileFormatError("this zip archive holds no NumPy arrays. Unpack it and give the file inside")
 
     def header(self, name: str) -> tuple[tuple[int, ...], bool, np.dtype]:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from .assembly import Table, first_true, in_double_precision
 from .delimited import DecimalMark, Layout, as_matrix, read_delimited
-from .errors import FileFormatError
+from .errors import WORKBOOKS_NOT_READ, FileFormatError
 from .harwell_boeing import is_harwell_boeing, is_supplement, read_harwell_boeing, read_supplement
 from .limits import require_memory, require_sparse_memory
 from .matlab import COLUMNS_NOTE, is_matlab, read_matlab
@@ -29,7 +29,7 @@ _FORMS_NOT_READ = (
         f"Octave's text format is not read. {_SAVE_AS}",
     ),
     (rb"\x00\x12\x7b[\x4e\x50]", f"PETSc binary files are not read. {_SAVE_AS}"),
-    (rb"\xd0\xcf\x11\xe0", "spreadsheet workbooks are not read. Save the sheet as CSV"),
+    (rb"\xd0\xcf\x11\xe0", WORKBOOKS_NOT_READ),
     (
         rb"\xfd7zXZ\x00|\x28\xb5\x2f\xfd",
         "xz and Zstandard are not read. Unpack the file, or use gzip or bzip2",
