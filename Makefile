@@ -1,0 +1,52 @@
+# The first of these that is Python 3.11 or later makes .venv. To choose: make PYTHON=/path/to/python
+PYTHON ?= python3 python python3.14 python3.13 python3.12 python3.11
+
+BIN := .venv/bin
+RECENT := import sys; sys.exit(sys.version_info < (3, 11))
+
+.PHONY: demo test lint bench bench-quick install install-dev
+
+demo: install
+	$(BIN)/proxinv solve data/neumann.mtx data/neumann_load.mtx -o demo-solution.npy
+
+test: install-dev
+	$(BIN)/python -m pytest
+
+lint: install-dev
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m ruff format --check .
+	$(BIN)/python -m mypy
+
+bench: install-dev
+	$(BIN)/python -m benchmarks
+
+bench-quick: install-dev
+	$(BIN)/python -m benchmarks --quick
+
+install: .venv/.installed
+
+install-dev: .venv/.installed-dev
+
+.venv/.installed: pyproject.toml | .venv/.usable
+	$(BIN)/python -m pip install --editable .
+	@touch $@
+
+.venv/.installed-dev: pyproject.toml | .venv/.usable
+	$(BIN)/python -m pip install --editable ".[dev]"
+	@touch $@ .venv/.installed
+
+# An existing environment is checked, and given pip if it has none, but never replaced.
+.venv/.usable: | .venv/pyvenv.cfg
+	@$(BIN)/python -c '$(RECENT)' || { \
+	    echo ".venv is broken or older than Python 3.11. Remove it and run make again." >&2; exit 1; }
+	@$(BIN)/python -m pip --version >/dev/null 2>&1 || $(BIN)/python -m ensurepip
+	@touch $@
+
+.venv/pyvenv.cfg:
+	@for python in $(PYTHON); do \
+	    if $$python -c 'import ensurepip; $(RECENT)' 2>/dev/null; then \
+	        echo "$$python -m venv .venv"; exec $$python -m venv .venv; \
+	    fi; \
+	done; \
+	echo "Need Python 3.11 or later with its venv module (on Debian, python3-venv). Tried: $(PYTHON)" >&2; \
+	exit 1
