@@ -1,0 +1,187 @@
+"""A few adjacent columns of one block row, held in SIMD registers.
+
+Numba does not vectorise the short loop over a block's columns, so the sparse kernels use this type
+instead. A kernel takes `lanes`, a tuple of consecutive column numbers: its length is part of its
+type, which fixes the vector width at compile time. Complex lanes interleave real and imaginary parts.
+"""
+
+import operator
+from functools import cache
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+WIDEST = 16
+
+# Untyped, because an intrinsic is called without the typing context that its definition takes first.
+intrinsic: Any = extending.intrinsic
+
+
+@cache
+def lane_groups(width: int) -> tuple[tuple[int, ...], ...]:
+    """Split a block's columns into groups whose sizes are powers of two."""
+    groups, start, size = [], 0, WIDEST
+    while start < width:
+        while start + size > width:
+            size //= 2
+        groups.append(tuple(range(start, start + size)))
+        start += size
+    return tuple(groups)
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.is_complex = isinstance(dtype, types.Complex)
+        self.real = dtype.underlying_float if self.is_complex else dtype
+        self.size = count * (2 if self.is_complex else 1)
+        element = ir.DoubleType() if self.real.bitwidth == 64 else ir.FloatType()
+        self.vector = ir.VectorType(element, self.size)
+        super().__init__(f"Lanes({dtype}, {count})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, lanes.vector)
+
+
+def _indices(values: list[int]) -> Any:
+    return ir.Constant(ir.VectorType(ir.IntType(32), len(values)), values)
+
+
+def _convert(builder: Any, value: Any, source: Lanes, target: Lanes) -> Any:
+    if source.real == target.real:
+        return value
+    convert = builder.fpext if target.real.bitwidth == 64 else builder.fptrunc
+    return convert(value, target.vector)
+
+
+def _broadcast(context: Any, builder: Any, scalar: Any, scalar_type: Any, lanes: Lanes) -> Any:
+    scalar = context.cast(builder, scalar, scalar_type, lanes.real)
+    first = builder.insert_element(ir.Constant(lanes.vector, None), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _indices([0] * lanes.size))
+
+
+def _times_i(builder: Any, value: Any, lanes: Lanes) -> Any:
+    picks = [j - 1 if j % 2 else lanes.size + j + 1 for j in range(lanes.size)]
+    return builder.shuffle_vector(value, builder.fneg(value), _indices(picks))
+
+
+def _fused(builder: Any, name: str, lanes: Lanes, *operands: Any) -> Any:
+    signature = ir.FunctionType(lanes.vector, [lanes.vector] * 3)
+    name = f"llvm.{name}.v{lanes.size}f{lanes.real.bitwidth}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, lanes: Lanes) -> Any:
+    block = context.make_array(signature.args[0])(context, builder, args[0])
+    row = context.cast(builder, args[1], signature.args[1], types.intp)
+    offset = builder.add(
+        builder.mul(row, builder.extract_value(block.shape, 1)), builder.extract_value(args[2], 0)
+    )
+    return builder.bitcast(builder.gep(block.data, [offset]), lanes.vector.as_pointer())
+
+
+def _is_block(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.ndim == 2 and array.layout == "C"
+
+
+@intrinsic
+def zeros(_: Any, block: Any, lanes: Any) -> Any:
+    result = Lanes(block.dtype, len(lanes))
+    return result(block, lanes), lambda *_: ir.Constant(result.vector, None)
+
+
+@intrinsic
+def load(_: Any, block: Any, row: Any, lanes: Any) -> Any:
+    """block[row, lanes]"""
+    result = Lanes(block.dtype, len(lanes))
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args, result)
+        return builder.load(address, align=result.real.bitwidth // 8)
+
+    return (result(block, row, lanes), generate) if _is_block(block) else None
+
+
+@intrinsic
+def store(_: Any, block: Any, row: Any, lanes: Any, value: Any) -> Any:
+    """block[row, lanes] = value, rounded to the block's precision."""
+    target = Lanes(block.dtype, len(lanes))
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, signature, args, target)
+        builder.store(_convert(builder, args[3], value, target), address, align=target.real.bitwidth // 8)
+
+    return (types.void(block, row, lanes, value), generate) if _is_block(block) else None
+
+
+@intrinsic
+def add_scaled(_: Any, total: Any, scalar: Any, value: Any) -> Any:
+    """total + scalar * value, in the precision of `total`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result, vector = args[0], _convert(builder, args[2], value, total)
+        if isinstance(scalar, types.Complex):
+            parts, real = context.make_complex(builder, scalar, args[1]), scalar.underlying_float
+            terms = [(parts.real, vector), (parts.imag, _times_i(builder, vector, total))]
+        else:
+            terms, real = [(args[1], vector)], scalar
+        for factor, term in terms:
+            factors = _broadcast(context, builder, factor, real, total)
+            result = _fused(builder, "fmuladd", total, factors, term, result)
+        return result
+
+    return total(total, scalar, value), generate
+
+
+@intrinsic
+def scaled(_: Any, real: Any, value: Any) -> Any:
+    """real * value"""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fmul(_broadcast(context, builder, args[0], real, value), args[1])
+
+    return value(real, value), generate
+
+
+@intrinsic
+def product_error(_: Any, real: Any, value: Any, product: Any) -> Any:
+    """What rounding took from product = real * value, exactly."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        factors = _broadcast(context, builder, args[0], real, value)
+        return _fused(builder, "fma", value, factors, args[1], builder.fneg(args[2]))
+
+    return value(real, value, product), generate
+
+
+@intrinsic
+def times_i(_: Any, value: Any) -> Any:
+    """i * value. Real lanes pass through, so that one kernel can be typed for both fields."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _times_i(builder, args[0], value) if value.is_complex else args[0]
+
+    return value(value), generate
+
+
+def _define(function: Any, instruction: str) -> None:
+    """Give `function` its part-by-part meaning, in the precision of the left operand."""
+
+    @type_callable(function)
+    def result_type(_: Any) -> Any:
+        return lambda left, right: left if isinstance(left, Lanes) and isinstance(right, Lanes) else None
+
+    @lower_builtin(function, Lanes, Lanes)
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        left, right = signature.args
+        return getattr(builder, instruction)(args[0], _convert(builder, args[1], right, left))
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")

@@ -1,0 +1,206 @@
+"""Single passes over a CSR matrix with sorted rows: sizes, symmetry, scaling and graph shape."""
+
+import numpy as np
+from numpy import ndarray
+
+from .jit import strict_kernel
+
+
+@strict_kernel
+def measure(starts: ndarray, columns: ndarray, values: ndarray, width: int) -> tuple[float, float, int]:
+    """Bounds from below and above on the 2-norm, and the longest row or column."""
+    column_sums, column_squares = np.zeros(width), np.zeros(width)
+    column_lengths = np.zeros(width, np.int32)
+    row_sum = column_sum = square = 0.0
+    longest = np.int64(0)
+    for i in range(starts.size - 1):
+        total = squares = 0.0
+        for k in range(starts[i], starts[i + 1]):
+            size, j = abs(values[k]), columns[k]
+            total += size
+            squares += size * size
+            column_sums[j] += size
+            column_squares[j] += size * size
+            column_lengths[j] += 1
+        row_sum, square = max(row_sum, total), max(square, squares)
+        longest = max(longest, np.int64(starts[i + 1] - starts[i]))
+    for j in range(width):
+        column_sum, square = max(column_sum, column_sums[j]), max(square, column_squares[j])
+        longest = max(longest, column_lengths[j])
+    return square**0.5, (row_sum * column_sum) ** 0.5, int(longest)
+
+
+@strict_kernel
+def row_peaks(starts: ndarray, values: ndarray) -> ndarray:
+    peaks = np.zeros(starts.size - 1)
+    for i in range(peaks.size):
+        for k in range(starts[i], starts[i + 1]):
+            peaks[i] = max(peaks[i], abs(values[k]))
+    return peaks
+
+
+@strict_kernel
+def semidefinite_defects(
+    starts: ndarray, columns: ndarray, values: ndarray, roots: ndarray, give_up: float
+) -> tuple[float, float]:
+    """The largest |aᵢⱼ - conj(aⱼᵢ)| and |aᵢⱼ|, each over rootsᵢ rootsⱼ, with roots = √|diagonal|.
+
+    A semidefinite matrix has 0 and at most 1. Stops once the first passes `give_up`.
+    """
+    asymmetry = coupling = 0.0
+    unmatched = starts[:-1].astype(np.int64)  # rows are visited in order, so mirrors are met in order
+    for i in range(roots.size):
+        for k in range(starts[i], starts[i + 1]):
+            j = columns[k]
+            at, end = unmatched[j], np.int64(starts[j + 1])
+            while at < end and columns[at] < i:
+                at += 1
+            unmatched[j] = at
+            difference = values[k]
+            if at < end and columns[at] == i:
+                difference -= values[at].conjugate()
+            scale = roots[i] * roots[j]
+            if abs(difference) > asymmetry * scale:
+                asymmetry = abs(difference) / scale
+            if abs(values[k]) > coupling * scale:
+                coupling = abs(values[k]) / scale
+        if asymmetry > give_up:
+            break
+    return asymmetry, coupling
+
+
+@strict_kernel
+def equilibrate(starts: ndarray, columns: ndarray, values: ndarray, width: int) -> tuple[ndarray, ndarray]:
+    """Row and column factors that bring every row's and column's largest entry near 1 (Ruiz)."""
+    row_factors, column_factors = np.ones(starts.size - 1), np.ones(width)
+    for _ in range(40):
+        column_peaks = np.zeros(width)
+        settled = True
+        for i in range(row_factors.size):
+            peak = 0.0
+            for k in range(starts[i], starts[i + 1]):
+                j = columns[k]
+                size = max(abs(values[k].real), abs(values[k].imag)) * row_factors[i] * column_factors[j]
+                peak = max(peak, size)
+                column_peaks[j] = max(column_peaks[j], size)
+            if peak > 0:
+                row_factors[i] /= peak**0.5
+                settled &= peak > 0.25
+        for j in range(width):
+            if column_peaks[j] > 0:
+                column_factors[j] /= column_peaks[j] ** 0.5
+                settled &= column_peaks[j] > 0.25
+        if settled:
+            break
+    return row_factors, column_factors
+
+
+@strict_kernel
+def rescale(
+    starts: ndarray, columns: ndarray, values: ndarray, row_factors: ndarray, column_factors: ndarray
+) -> ndarray:
+    scaled = np.empty_like(values)
+    for i in range(row_factors.size):
+        for k in range(starts[i], starts[i + 1]):
+            scaled[k] = values[k] * row_factors[i] * column_factors[columns[k]]
+    return scaled
+
+
+@strict_kernel
+def augment(
+    matrix: tuple[ndarray, ndarray, ndarray], adjoint: tuple[ndarray, ndarray, ndarray], weight: float
+) -> tuple[ndarray, ndarray, ndarray]:
+    """The sorted rows of [[weight I, M], [Mᴴ, -weight I]]."""
+    height, width = matrix[0].size - 1, adjoint[0].size - 1
+    starts = np.zeros(height + width + 1, np.int64)
+    columns = np.empty(2 * matrix[2].size + height + width, np.int64)
+    values = np.empty(columns.size, matrix[2].dtype)
+    at = 0
+    for i in range(height):
+        columns[at], values[at] = i, weight
+        at += 1
+        for k in range(matrix[0][i], matrix[0][i + 1]):
+            columns[at], values[at] = height + np.int64(matrix[1][k]), matrix[2][k]
+            at += 1
+        starts[i + 1] = at
+    for j in range(width):
+        for k in range(adjoint[0][j], adjoint[0][j + 1]):
+            columns[at], values[at] = adjoint[1][k], adjoint[2][k]
+            at += 1
+        columns[at], values[at] = height + j, -weight
+        at += 1
+        starts[height + j + 1] = at
+    return starts, columns, values
+
+
+@strict_kernel
+def breadth_first(starts: ndarray, columns: ndarray, hub: int) -> tuple[ndarray, int, float, float]:
+    """Walk a square pattern level by level, not passing through rows longer than `hub`.
+
+    Returns each node's component, the greatest depth, and two sums over the components that track
+    the entries and the operations of a factor: a level is a separator, and a factor is dense on it.
+    """
+    size = starts.size - 1
+    labels, queue = np.full(size, -1, np.int32), np.empty(size, np.int32)
+    component = deepest = head = tail = 0
+    entries = operations = 0.0
+    for seed in range(size):
+        if labels[seed] >= 0:
+            continue
+        labels[seed], queue[tail] = component, seed
+        tail += 1
+        depth = widest = 0
+        while head < tail:
+            level_end = tail
+            depth, widest = depth + 1, max(widest, tail - head)
+            for at in range(head, level_end):
+                i = queue[at]
+                if starts[i + 1] - starts[i] > hub:
+                    continue
+                for k in range(starts[i], starts[i + 1]):
+                    if labels[columns[k]] < 0:
+                        labels[columns[k]], queue[tail] = component, columns[k]
+                        tail += 1
+            head = level_end
+        component, deepest = component + 1, max(deepest, depth)
+        entries += float(widest) * widest
+        operations += float(widest) * widest * widest
+    return labels, deepest, entries, operations
+
+
+@strict_kernel
+def split_triangles(
+    starts: ndarray, columns: ndarray, values: ndarray
+) -> tuple[tuple[ndarray, ndarray, ndarray], tuple[ndarray, ndarray, ndarray]]:
+    """The strict lower and upper triangles of a square matrix, the upper with its rows reversed."""
+    size = starts.size - 1
+    lower_starts, upper_starts = np.zeros_like(starts), np.zeros_like(starts)
+    below = above = np.int64(0)
+    for i in range(size):
+        for k in range(starts[i], starts[i + 1]):
+            below += columns[k] < i
+            above += columns[k] > i
+        lower_starts[i + 1], upper_starts[i + 1] = below, above
+    lower_columns, lower_values = np.empty(below, columns.dtype), np.empty(below, values.dtype)
+    upper_columns, upper_values = np.empty(above, columns.dtype), np.empty(above, values.dtype)
+    for i in range(size):
+        below, above = np.int64(lower_starts[i]), np.int64(upper_starts[i + 1])
+        for k in range(starts[i], starts[i + 1]):
+            if columns[k] < i:
+                lower_columns[below], lower_values[below] = columns[k], values[k]
+                below += 1
+            elif columns[k] > i:
+                above -= 1
+                upper_columns[above], upper_values[above] = columns[k], values[k]
+    return (lower_starts, lower_columns, lower_values), (upper_starts, upper_columns, upper_values)
+
+
+@strict_kernel
+def take_diagonal(starts: ndarray, columns: ndarray, values: ndarray) -> ndarray:
+    """Return the diagonal and leave zeros in its place. Rows need not be sorted."""
+    diagonal = np.zeros(starts.size - 1, values.dtype)
+    for i in range(diagonal.size):
+        for k in range(starts[i], starts[i + 1]):
+            if columns[k] == i:
+                diagonal[i], values[k] = values[k], 0
+    return diagonal

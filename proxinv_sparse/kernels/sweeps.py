@@ -1,0 +1,103 @@
+"""Sweeps over triangles: the two halves of a V-cycle level, and solves with a sparse factor."""
+
+from numpy import ndarray
+
+from .jit import strict_kernel
+from .lanes import add_scaled, load, scaled, store, zeros
+
+Columns = tuple[int, ...]
+Rows = tuple[ndarray, ndarray, ndarray]
+
+
+@strict_kernel
+def smooth_and_restrict(
+    lower: Rows,
+    upper: Rows,
+    inverse_diagonal: ndarray,
+    prolongation: Rows,
+    B: ndarray,
+    X: ndarray,
+    coarse: ndarray,
+    lanes: Columns,
+) -> None:
+    """One forward Gauss-Seidel sweep from X = 0, then coarse = Pᴴ(B - A X).
+
+    From a zero guess the sweep needs only the lower triangle and its residual only the upper one.
+    """
+    starts, columns, values = lower
+    for i in range(X.shape[0]):
+        total = zeros(X, lanes) + load(B, i, lanes)
+        for k in range(starts[i], starts[i + 1]):
+            total = add_scaled(total, -values[k], load(X, columns[k], lanes))
+        store(X, i, lanes, scaled(inverse_diagonal[i], total))
+    for i in range(coarse.shape[0]):
+        store(coarse, i, lanes, zeros(coarse, lanes))
+    starts, columns, values = upper
+    weight_starts, targets, weights = prolongation
+    for i in range(X.shape[0]):
+        total = zeros(X, lanes)
+        for k in range(starts[i], starts[i + 1]):
+            total = add_scaled(total, -values[k], load(X, columns[k], lanes))
+        for k in range(weight_starts[i], weight_starts[i + 1]):
+            row = targets[k]
+            store(coarse, row, lanes, add_scaled(load(coarse, row, lanes), weights[k].conjugate(), total))
+
+
+@strict_kernel
+def prolong_and_smooth(
+    lower: Rows,
+    upper: Rows,
+    inverse_diagonal: ndarray,
+    prolongation: Rows,
+    B: ndarray,
+    X: ndarray,
+    coarse: ndarray,
+    lanes: Columns,
+) -> None:
+    """X += P coarse, then one backward Gauss-Seidel sweep."""
+    starts, columns, values = prolongation
+    for i in range(X.shape[0]):
+        total = load(X, i, lanes)
+        for k in range(starts[i], starts[i + 1]):
+            total = add_scaled(total, values[k], load(coarse, columns[k], lanes))
+        store(X, i, lanes, total)
+    starts, columns, values = lower
+    upper_starts, upper_columns, upper_values = upper
+    for i in range(X.shape[0] - 1, -1, -1):
+        total = zeros(X, lanes) + load(B, i, lanes)
+        for k in range(starts[i], starts[i + 1]):
+            total = add_scaled(total, -values[k], load(X, columns[k], lanes))
+        # The upper triangle is stored farthest first, so the value just written is needed last.
+        for k in range(upper_starts[i], upper_starts[i + 1]):
+            total = add_scaled(total, -upper_values[k], load(X, upper_columns[k], lanes))
+        store(X, i, lanes, scaled(inverse_diagonal[i], total))
+
+
+@strict_kernel
+def solve_triangle(
+    triangle: Rows, inverse_diagonal: ndarray, forward: bool, X: ndarray, lanes: Columns
+) -> None:
+    """X = T⁻¹X for a triangle stored by columns, with zeros in place of its diagonal."""
+    starts, rows, values = triangle
+    size = X.shape[0]
+    for step in range(size):
+        j = step if forward else size - 1 - step
+        known = add_scaled(zeros(X, lanes), inverse_diagonal[j], load(X, j, lanes))
+        store(X, j, lanes, known)
+        for k in range(starts[j], starts[j + 1]):
+            store(X, rows[k], lanes, add_scaled(load(X, rows[k], lanes), -values[k], known))
+
+
+@strict_kernel
+def solve_triangle_adjoint(
+    triangle: Rows, inverse_diagonal: ndarray, forward: bool, X: ndarray, lanes: Columns
+) -> None:
+    """X = T⁻ᴴX for the same storage."""
+    starts, rows, values = triangle
+    size = X.shape[0]
+    for step in range(size):
+        j = step if forward else size - 1 - step
+        total = load(X, j, lanes)
+        for k in range(starts[j], starts[j + 1]):
+            total = add_scaled(total, -values[k].conjugate(), load(X, rows[k], lanes))
+        store(X, j, lanes, add_scaled(zeros(X, lanes), inverse_diagonal[j].conjugate(), total))
