@@ -1,0 +1,82 @@
+"""An explicit orthonormal basis of a null space."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
+
+from .matrix import Matrix, as_matrix
+
+
+class Basis:
+    """Dense vectors, and one vector cut into pieces by `labels`.
+
+    The pieces are the null vectors of separate components. They have disjoint supports, so there can
+    be very many at the cost of one. Entries labelled -1 belong to no piece.
+    """
+
+    def __init__(self, dense: ndarray, pieces: ndarray | None = None, labels: ndarray | None = None) -> None:
+        self.dense, self.pieces, self.labels = dense, pieces, labels
+        self.piece_count = 0 if labels is None else int(labels.max()) + 1
+        self.size = self.piece_count + dense.shape[1]
+
+    @classmethod
+    def of_pieces(cls, vector: ndarray, labels: ndarray) -> "Basis":
+        inside = labels >= 0
+        squares = np.bincount(labels[inside], abs(vector[inside]) ** 2)
+        pieces = np.where(inside, vector / np.sqrt(squares)[labels], 0)
+        return cls(np.empty((vector.size, 0), vector.dtype), pieces, labels)
+
+    def extended(self, vectors: ndarray, weakest: float) -> "Basis":
+        """Add the directions in which `vectors` reach farther than `weakest` outside this basis."""
+        if vectors.shape[1] == 0:
+            return self
+        return self.with_orthonormal(self.new_directions(vectors, weakest))
+
+    def new_directions(self, vectors: ndarray, weakest: float) -> ndarray:
+        directions, sizes, _ = np.linalg.svd(self.removed_from(vectors), full_matrices=False)
+        return self.removed_from(directions[:, sizes > weakest])
+
+    def with_orthonormal(self, directions: ndarray) -> "Basis":
+        return Basis(np.hstack([self.dense, directions]), self.pieces, self.labels)
+
+    @property
+    def representatives(self) -> ndarray:
+        """A block that holds the whole basis, the pieces summed into its first column."""
+        return np.ascontiguousarray(
+            self.dense if self.pieces is None else np.column_stack([self.pieces, self.dense])
+        )
+
+    def rebuilt_from(self, representatives: ndarray) -> "Basis":
+        if self.labels is None:
+            return Basis(self.dense[:, :0]).extended(representatives, 0.0)
+        return Basis.of_pieces(representatives[:, 0], self.labels).extended(representatives[:, 1:], 0.0)
+
+    @cached_property
+    def vectors(self) -> Matrix:
+        height, width = self.dense.shape
+        index = np.int32 if self.dense.size < 2**31 else np.int64
+        starts, columns = (
+            np.arange(height + 1, dtype=index) * width,
+            np.tile(np.arange(width, dtype=index), height),
+        )
+        dense = sp.csr_array((self.dense.ravel(), columns, starts), shape=(height, width))
+        if self.labels is None or self.pieces is None:
+            return Matrix(dense)
+        inside = self.labels >= 0
+        starts = np.concatenate([[0], np.cumsum(inside)]).astype(index)
+        pieces = sp.csr_array(
+            (self.pieces[inside], self.labels[inside].astype(index), starts), shape=(height, self.piece_count)
+        )
+        return as_matrix(sp.hstack([pieces, dense], format="csr")) if width else Matrix(pieces)
+
+    def remove(self, X: ndarray) -> ndarray:
+        """Take this subspace out of the block X, in place."""
+        if self.size:
+            self.vectors.apply_add(self.vectors.adjoint.apply(X), -1.0, X, 1.0, out=X)
+        return X
+
+    def removed_from(self, X: ndarray) -> ndarray:
+        """A copy of X without this subspace. The second pass takes out what rounding left."""
+        return self.remove(self.remove(np.array(X, order="C")))

@@ -1,0 +1,62 @@
+"""Limits on the work of a solve."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+class OutOfTime(Exception):
+    """A set-up, which has no partial result to give, was cut short."""
+
+
+@dataclass(frozen=True)
+class Budget:
+    deadline: float = math.inf
+    iterations: float = math.inf
+    cancelled: threading.Event = field(default_factory=threading.Event)
+
+    @classmethod
+    def starting_now(cls, seconds: float | None) -> "Budget":
+        return cls(math.inf if seconds is None else time.monotonic() + seconds)
+
+    def expired(self) -> bool:
+        return time.monotonic() > self.deadline or self.cancelled.is_set()
+
+    def check(self) -> None:
+        if self.expired():
+            raise OutOfTime
+
+    def at_most(self, iterations: float) -> "Budget":
+        return replace(self, iterations=iterations) if iterations < self.iterations else self
+
+    def share(self, fraction: float) -> "Budget":
+        """A budget that ends after `fraction` of the time that is left."""
+        now = time.monotonic()
+        return replace(self, deadline=now + fraction * (self.deadline - now))
+
+    def wait_for(self, work: Callable[[], T]) -> T:
+        """Run a long compiled call on another thread, so that Ctrl-C and the deadline still act."""
+        outcome = in_background(work)
+        while not wait([outcome], timeout=0.05).done:
+            self.check()
+        return outcome.result()
+
+
+def in_background(work: Callable[[], T]) -> "Future[T]":
+    """Start `work` on a daemon thread: unlike a pool's, it does not hold up the interpreter's exit."""
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return outcome

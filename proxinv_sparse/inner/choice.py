@@ -1,0 +1,251 @@
+"""Which ways to take the step are tried, and in what order: cheap first, with something to escalate to."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import inf
+
+import numpy as np
+from numpy import ndarray
+
+from . import costs, preconditioners
+from .budget import Budget
+from .costs import Fill
+from .krylov import PreconditionerSource
+from .matrix import Matrix, without_zeros
+from .operator import Operator
+
+# A trial of plain CG is not worth starting with fewer iterations, nor continuing with more.
+_SHORTEST_TRIAL, _LONGEST_TRIAL = 40, 3000
+# Null vectors that a route will collect before it gives way to one that needs no basis.
+_BASIS_LIMITS = {"cg": 32, "direct": 32, "amg": 256}
+# An operator is assembled, when all else fails, only if that takes no more products than this.
+_ASSEMBLY_PRODUCTS = 5000
+
+
+@dataclass(frozen=True)
+class Preferences:
+    inner: str = "auto"
+    general: bool = False  #: do not use the energy form
+    nearby: Matrix | None = None  #: a matrix near M
+    approximate_inverse: Operator | None = None
+    near_null_space: ndarray | None = None
+    truncates: bool = False  #: singular values that are not rounding may have to be dropped
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str  #: with the patience, what tells this attempt from the others
+    inner: str
+    seconds: float = 0.0
+    last_resort: bool = False  #: sturdy, but no more precise than what came before it
+    borrows: bool = False  #: its preconditioner was not made from M itself
+
+
+@dataclass(frozen=True)
+class KrylovPlan(Plan):
+    energy: bool = False
+    preconditioners: Callable[[Budget], PreconditionerSource] | None = None
+    patience: float = inf
+    basis_limit: int = 0  #: 0 keeps to the row space without a basis, which only plain CGLS can do
+    graph: Callable[[], Matrix] | None = None  #: whose components may each carry a constant null vector
+
+
+@dataclass(frozen=True)
+class SquarePlan(Plan):
+    pass
+
+
+@dataclass(frozen=True)
+class AugmentedPlan(Plan):
+    pass
+
+
+@dataclass(frozen=True)
+class AssemblyPlan(Plan):
+    """Find an operator's entries, and go on with the plans for that matrix."""
+
+
+class Chooser:
+    def __init__(self, operator: Operator, preferences: Preferences) -> None:
+        self.operator, self.preferences = operator, preferences
+        self.semidefinite = not preferences.general and operator.semidefinite_diagonal is not None
+        self.wide = operator.shape[0] < operator.shape[1]
+        self.square = operator.shape[0] == operator.shape[1]
+
+    def plans(self, columns: int) -> Iterator[Plan]:
+        inner, operator = self.preferences.inner, self.operator
+        for plan in self._with_given_preconditioner(columns):
+            yield replace(plan, borrows=True)
+        if not isinstance(operator, Matrix):
+            yield from self._matrix_free()
+        elif inner == "auto":
+            yield from self._automatic(operator, columns)
+        elif inner == "direct":
+            yield from self._direct(operator, columns)
+        elif inner == "amg":
+            if self.semidefinite:
+                yield self._multigrid(operator, energy=True)
+            yield self._multigrid(operator, energy=False)
+            yield replace(self._cgls(), last_resort=True)
+        else:
+            yield from self._plain()
+
+    def tall(self, operator: Operator) -> Operator:
+        return operator.adjoint if self.wide else operator
+
+    def gram(self, matrix: Matrix) -> Matrix:
+        return preconditioners.gram(matrix.adjoint if self.wide else matrix)
+
+    @cached_property
+    def multigrid_builder(self) -> preconditioners.Builder:
+        # The caller's vectors have the length of x, and a wide matrix is preconditioned on the other side.
+        return preconditioners.multigrid(None if self.wide else self.preferences.near_null_space)
+
+    @cached_property
+    def square_fill(self) -> Fill:
+        assert isinstance(self.operator, Matrix)
+        return Fill.of_square(self.operator)
+
+    @cached_property
+    def augmented_fill(self) -> Fill:
+        assert isinstance(self.operator, Matrix)
+        return Fill.of_augmented(self.operator)
+
+    def _automatic(self, matrix: Matrix, columns: int) -> Iterator[Plan]:
+        fill = self.square_fill if self.square else self.augmented_fill
+        direct = fill.seconds(columns, solves=1 if self.square else 5) if fill.fits else inf
+        iteration = costs.iteration_seconds(matrix, columns) * (1 if self.semidefinite else 2)
+        suits_multigrid = self.semidefinite or self._gradient_like(matrix)
+        multigrid = costs.multigrid_seconds(matrix, columns) if suits_multigrid else inf
+        patience = min(min(direct, multigrid) / iteration, _LONGEST_TRIAL)
+        # Information crosses one edge of a Laplacian's graph per iteration.
+        slow = self.semidefinite and 2 * fill.depth > patience and _laplacian_like(matrix)
+        if patience >= _SHORTEST_TRIAL and not slow:
+            yield replace(self._energy_cg() if self.semidefinite else self._cgls(), patience=patience)
+        if multigrid < direct:
+            plan = self._multigrid(matrix, self.semidefinite)
+            yield replace(plan, seconds=multigrid, patience=max(30.0, direct / (6 * iteration)))
+        yield from self._direct(matrix, columns, must_fit=True)
+        if direct <= multigrid < inf:
+            yield replace(self._multigrid(matrix, self.semidefinite), last_resort=True)
+        for plan in self._plain():
+            yield replace(plan, last_resort=True)
+
+    def _gradient_like(self, matrix: Matrix) -> bool:
+        """Short rows that mostly sum to zero, so that the Gram matrix is a Laplacian."""
+        tall = (matrix.adjoint if self.wide else matrix).csr
+        return (
+            not self.square
+            and tall.nnz <= 5 * tall.shape[0]
+            and abs(tall.sum(axis=1)).sum() < 0.1 * abs(tall.data).sum()
+        )
+
+    def _direct(self, matrix: Matrix, columns: int, must_fit: bool = False) -> Iterator[Plan]:
+        if self.square and (not must_fit or self.square_fill.fits):
+            seconds = self.square_fill.seconds(columns, solves=1) if must_fit else 0.0
+            yield SquarePlan("square", "direct", seconds)
+            if self.semidefinite:
+                yield replace(
+                    self._preconditioned("shifted", "direct", lambda: matrix, True), seconds=seconds
+                )
+        if not must_fit:
+            yield AugmentedPlan("augmented", "direct")
+        elif self.augmented_fill.fits:
+            seconds = self.augmented_fill.seconds(columns, solves=20)
+            if self.square and not self.preferences.truncates:
+                patience = min(seconds / (2 * costs.iteration_seconds(matrix, columns)), _LONGEST_TRIAL)
+                yield replace(self._cgls(), patience=max(patience, _SHORTEST_TRIAL))
+            yield AugmentedPlan("augmented", "direct", seconds)
+
+    def _plain(self) -> Iterator[KrylovPlan]:
+        if self.semidefinite:
+            yield self._energy_cg()
+        yield replace(self._cgls(), last_resort=self.semidefinite)
+        if self.preferences.truncates:
+            yield replace(self._cgls(), name="truncated", basis_limit=_BASIS_LIMITS["amg"])
+
+    def _matrix_free(self) -> Iterator[Plan]:
+        inner = self.preferences.inner
+        assembly = AssemblyPlan("assembly", inner)
+        if inner in ("amg", "direct"):
+            yield assembly
+        elif inner == "auto" and min(self.operator.shape) <= _ASSEMBLY_PRODUCTS:
+            for plan in self._plain():
+                yield replace(plan, patience=max(_LONGEST_TRIAL / 3, 2.0 * min(self.operator.shape)))
+            yield assembly
+            yield replace(self._cgls(), last_resort=True)
+        else:
+            yield from self._plain()
+
+    def _with_given_preconditioner(self, columns: int) -> Iterator[Plan]:
+        nearby, inverse = self.preferences.nearby, self.preferences.approximate_inverse
+        if nearby is not None:
+            for energy in (True, False):
+                if not energy or (self.semidefinite and nearby.semidefinite_diagonal is not None):
+                    yield self._from_nearby(nearby, energy, columns)
+        if inverse is not None:
+            limit = _BASIS_LIMITS["amg"]
+            if self.semidefinite and inverse.semidefinite_diagonal is not None:
+                alone = preconditioners.from_map(inverse.apply)
+                yield KrylovPlan(
+                    "given", "cg", energy=True, preconditioners=lambda _: alone, basis_limit=limit
+                )
+            if not self.semidefinite or inverse.semidefinite_diagonal is None:
+                squared = self.squared_inverse(inverse)
+                yield KrylovPlan("given squared", "cg", preconditioners=lambda _: squared, basis_limit=limit)
+
+    def squared_inverse(self, inverse: Operator) -> PreconditionerSource:
+        wide = self.tall(inverse)
+        return preconditioners.from_map(lambda G: wide.apply(wide.adjoint.apply(G)))
+
+    def _from_nearby(self, nearby: Matrix, energy: bool, columns: int) -> Plan:
+        source = nearby if energy else self.gram(nearby)
+        inner = self.preferences.inner
+        if inner in ("auto", "cg"):
+            fill = Fill(source)
+            # Multigrid does poorly on the square of anything but a gradient.
+            multigrid = (
+                costs.multigrid_seconds(source, columns) if energy or self._gradient_like(nearby) else inf
+            )
+            inner = "direct" if fill.fits and fill.seconds(columns, solves=30) < multigrid else "amg"
+        plan = self._preconditioned(f"nearby {inner}", inner, lambda: source, energy)
+        return replace(plan, basis_limit=_BASIS_LIMITS["amg"])
+
+    def _multigrid(self, matrix: Matrix, energy: bool) -> KrylovPlan:
+        return self._preconditioned("multigrid", "amg", lambda: matrix if energy else self._own_gram, energy)
+
+    @cached_property
+    def _own_gram(self) -> Matrix:
+        assert isinstance(self.operator, Matrix)
+        return self.gram(self.operator)
+
+    def _preconditioned(
+        self, name: str, inner: str, source: Callable[[], Matrix], energy: bool
+    ) -> KrylovPlan:
+        build = self.multigrid_builder if inner == "amg" else preconditioners.factored
+        return KrylovPlan(
+            f"{name} {'energy' if energy else 'gram'}",
+            inner,
+            energy=energy,
+            graph=source,
+            preconditioners=lambda budget: build(source(), 0.0, budget),
+            basis_limit=_BASIS_LIMITS[inner],
+        )
+
+    def _energy_cg(self) -> KrylovPlan:
+        plan = KrylovPlan("energy", "cg", energy=True, basis_limit=_BASIS_LIMITS["cg"])
+        matrix = self.operator
+        if not isinstance(matrix, Matrix):
+            return plan
+        diagonal = without_zeros(matrix.diagonal.real)
+        if diagonal.max() > 10 * diagonal.min():
+            plan = replace(plan, preconditioners=lambda _: preconditioners.jacobi(diagonal))
+        return replace(plan, graph=lambda: matrix)
+
+    def _cgls(self) -> KrylovPlan:
+        return KrylovPlan("cgls", "cg")
+
+
+def _laplacian_like(matrix: Matrix) -> bool:
+    return bool(matrix.csr.data.sum().real < 0.05 * np.sum(matrix.diagonal.real))

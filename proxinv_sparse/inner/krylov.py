@@ -1,0 +1,87 @@
+"""Take the proximal step by CG, with or without a preconditioner."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+import numpy as np
+from numpy import ndarray
+
+from .basis import Basis
+from .budget import Budget
+from .cg import conjugate_gradients
+from .operator import Operator
+from .search import Search
+from .step import InnerRule, InnerStep, Residual
+from .systems import DualSystem, EnergySystem, Preconditioner, PrimalSystem, Setting, Spectrum, System
+
+#: Given the step's shift, a preconditioner for one thread's use.
+PreconditionerSource = Callable[[float], Preconditioner]
+
+
+class Form(Enum):
+    ENERGY = auto()
+    PRIMAL = auto()
+    DUAL = auto()
+
+    @property
+    def power(self) -> int:
+        """The power of M in the step's matrix."""
+        return 1 if self is Form.ENERGY else 2
+
+
+@dataclass(frozen=True)
+class KrylovStepper:
+    form: Form
+    operator: Operator  #: A, M, or Mᴴ for the dual form
+    cut: float
+    preconditioners: PreconditionerSource | None = None
+    null_space: Basis | None = None  #: of the step's matrix
+    data_null_space: Basis | None = None  #: taken out of R first; the primal form needs none
+    spectrum: Spectrum = field(default_factory=Spectrum)
+    #: A run is abandoned once its Ritz values predict more iterations than this.
+    patience: float = np.inf
+
+    def system(self, residual: Residual, shift: float) -> System:
+        R = residual.value
+        preconditioner = None if self.preconditioners is None else self.preconditioners(shift)
+        null_space = self.null_space if self.null_space is not None and self.null_space.size else None
+        setting = Setting(self.operator, shift, preconditioner, null_space, self.spectrum, self.cut)
+        if self.form is Form.PRIMAL:
+            # An offset would keep the gradient of the dropped singular values, which CG cannot remove.
+            if residual.remainder is None or self.spectrum.dropped:
+                return PrimalSystem(setting, R, None)
+            adjoint = self.operator.adjoint
+            gradient = adjoint.precise_product(R) + adjoint.apply(residual.remainder())
+            return PrimalSystem(
+                setting, None, gradient if null_space is None else null_space.remove(gradient)
+            )
+        data = R.copy() if self.data_null_space is None else self.data_null_space.removed_from(R)
+        return EnergySystem(setting, data) if self.form is Form.ENERGY else DualSystem(setting, data)
+
+    def step(self, residual: Residual, shift: float, rule: InnerRule, budget: Budget) -> InnerStep:
+        search = Search(residual.value.shape[1])
+        # Rounding delays CG far past the n steps of exact arithmetic, but not without end.
+        budget = budget.at_most(min(2000 + 40 * min(self.operator.shape), 2 * self.patience))
+        result = conjugate_gradients(self.system(residual, shift), search, rule, budget, self._watch(search))
+        result.smallest_ritz = search.smallest_ritz
+        return result
+
+    def _watch(self, search: Search) -> Callable[[int], bool]:
+        next_look = max(8.0, self.patience / 8)
+
+        def hopeless(iteration: int) -> bool:
+            nonlocal next_look
+            if iteration < next_look or self.preconditioners is not None:
+                return False
+            next_look *= 1.5
+            largest = self.operator.norm**self.form.power
+            # Eight digits take about 9√κ iterations, and superlinear convergence saves a third.
+            return 6 * (largest / search.smallest_ritz()) ** 0.5 > self.patience
+
+        return hopeless
+
+    def error_from_residual(self, residual: Residual, shift: float) -> ndarray:
+        """A bound on the size of the exact step, without taking it."""
+        system = self.system(residual, shift)
+        return system.error(system.precondition()[1], np.ones(system.width))
