@@ -1,0 +1,201 @@
+"""Set up a route on a sparse factor. That a matrix factors proves nothing, so probes confirm the rank."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from ..inner import blocks, preconditioners
+from ..inner.augmented import Augmented, AugmentedStepper, RescaledStepper, Side, Unresolved
+from ..inner.blocks import EPS
+from ..inner.budget import Budget
+from ..inner.choice import KrylovPlan
+from ..inner.costs import Fill
+from ..inner.factor import Singular
+from ..inner.matrix import Matrix, nearest_powers_of_two, without_zeros
+from ..inner.square import SquareStepper
+from ..inner.step import InnerRule
+from ..inner.systems import NotSemidefinite
+from .loop import Iterate, proximal_loop
+from .probe import VANISHED
+from .rank import RankRule
+from .route import NullSpace, Route
+from .status import CROWDED, SCALING_CHANGES_RANK, SINGULAR, RouteFailed
+
+# Two normal probes both have less than this along a given vector about once in two thousand.
+_LEAST_SHARE = 0.03
+_POWER_ROUNDS = 4
+# λ / ‖M‖ for the augmented factor. The first allows diagonal pivots, and so far less fill.
+_WEIGHTS = (2.4e-7, 3e-11)
+_LOWEST_WEIGHT = 2e-15
+
+
+def certify_square(matrix: Matrix, rank: RankRule, declared: bool, fill: Fill, budget: Budget) -> Route:
+    """Factor M itself. `declared` says that the caller called it semidefinite."""
+    semidefinite = matrix.semidefinite_diagonal is not None
+    try:
+        stepper = SquareStepper.of(matrix, (0.0 if declared else 0.01) if semidefinite else None, budget)
+    except Singular:
+        raise RouteFailed(SINGULAR) from None
+    rows, columns = stepper.rows, stepper.columns
+    scaled_norm = matrix.rescaled(rows[:, 0], columns[:, 0]).norm
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        scaled_smallest, smallest = _smallest_singular_values(stepper)
+    if not (smallest > rank.cut if rank.explicit else scaled_smallest > rank.relative * scaled_norm):
+        raise RouteFailed(SINGULAR)
+    definite = semidefinite and not stepper.factor.has_negative_pivot
+    if declared and not definite:
+        raise NotSemidefinite
+    contraction = min(0.5, max(_contraction(stepper, budget), EPS * scaled_norm / scaled_smallest))
+    stepper = replace(stepper, contraction=contraction)
+    smallest = max(smallest, scaled_smallest / rows.max() / columns.max())
+    return Route("direct", stepper, stepper.adjoint, 0.0, smallest, reuse=_reuse(stepper, definite, fill))
+
+
+def _smallest_singular_values(stepper: SquareStepper) -> tuple[float, float]:
+    """Lower bounds for the equilibrated matrix and for M, from powers of the inverse."""
+    matrix = stepper.matrix
+    Z = blocks.random_block(matrix.shape[0], 4, matrix.dtype, stream=4)
+    growth, unscaled = np.full(4, _LEAST_SHARE ** (-1 / _POWER_ROUNDS)), np.arange(4) >= 2
+    for _ in range(_POWER_ROUNDS):
+        before, after = np.where(unscaled, stepper.rows, 1.0), np.where(unscaled, stepper.columns, 1.0)
+        Z = stepper.factor.solve(Z, stepper.transposed, before, after)
+        sizes = blocks.norms(Z)
+        growth *= sizes ** (1 / _POWER_ROUNDS)
+        Z /= sizes
+        stepper = stepper.adjoint
+    scaled, plain = np.nan_to_num(1 / growth.reshape(2, 2).max(axis=1))
+    return float(scaled), float(plain)
+
+
+def _contraction(stepper: SquareStepper, budget: Budget) -> float:
+    """What a step leaves of an error, measured on a probe that must vanish."""
+    matrix = stepper.matrix
+    start = stepper.columns * blocks.random_block(matrix.shape[0], 2, matrix.dtype, stream=5)
+    iterate, sizes = Iterate(matrix, None, start, precise=False), []
+
+    def schedule(k: int) -> tuple[float, InnerRule]:
+        return 0.0, lambda candidate: candidate.size >= 0
+
+    for _ in proximal_loop(iterate, stepper, schedule, Budget(budget.deadline)):
+        sizes.append(blocks.norm(iterate.X / stepper.columns))
+        if sizes[-1] <= VANISHED:
+            break
+        if len(sizes) == 8:
+            raise RouteFailed(SINGULAR)
+    return sizes[0] / _LEAST_SHARE
+
+
+def _reuse(stepper: SquareStepper, definite: bool, fill: Fill) -> KrylovPlan | None:
+    """An old factor preconditions new values for as long as that is cheaper than factoring them."""
+    solve, solve_adjoint = stepper.solve, stepper.adjoint.solve
+    source = preconditioners.from_map(solve if definite else lambda G: solve(solve_adjoint(G)))
+    # The probe and the data each take that many iterations, and a run is cut at twice the patience.
+    patience = fill.factor_seconds / fill.solve_seconds(1) / (4 if definite else 8)
+    plan = KrylovPlan(
+        "", "direct", energy=definite, preconditioners=lambda _: source, patience=patience, basis_limit=1
+    )
+    return plan if patience >= 3 else None
+
+
+def certify_augmented(matrix: Matrix, rank: RankRule, budget: Budget) -> Route:
+    if matrix.shape[0] < matrix.shape[1]:
+        return certify_augmented(matrix.adjoint, rank, budget).adjoint
+    sizes = matrix.adjoint.row_sizes
+    if not rank.explicit and 0 < 1e3 * sizes.min() < sizes.max():
+        route = _with_even_columns(matrix, nearest_powers_of_two(1 / without_zeros(sizes)), budget)
+        if route is not None:
+            return route
+    return _lowering_weight(matrix, rank, budget)
+
+
+def _with_even_columns(matrix: Matrix, columns: ndarray, budget: Budget) -> Route | None:
+    """The route of a matrix that has full rank once its columns are evened out."""
+    even = matrix.rescaled(np.ones(matrix.shape[0]), columns)
+    try:
+        route = _lowering_weight(even, RankRule.of(even, None), budget)
+    except RouteFailed:
+        return None
+    if route.doubt is not None or route.right.present:
+        return None
+    assert isinstance(route.stepper, AugmentedStepper) and isinstance(route.adjoint_stepper, AugmentedStepper)
+    return replace(
+        route,
+        stepper=RescaledStepper(route.stepper, route.remaining, columns=columns[:, None]),
+        adjoint_stepper=RescaledStepper(route.adjoint_stepper, route.remaining, rows=columns[:, None]),
+        shift=0.0,
+        remaining=0.0,
+        smallest=route.smallest / columns.max(),
+    )
+
+
+def _lowering_weight(matrix: Matrix, rank: RankRule, budget: Budget) -> Route:
+    """Lower λ until every singular value is either far above it or counts as zero."""
+    rungs = [(weight, 12) for weight in _WEIGHTS if weight > 10 * rank.relative]
+    rungs.append((max(rank.relative, _LOWEST_WEIGHT), 1000 if rank.explicit else 60))
+    regularised = None
+    for weight, most_terms in rungs:
+        try:
+            augmented = Augmented(matrix, weight * rank.norm, budget)
+            regularised = regularised or augmented
+            return _probed(augmented, rank, most_terms, budget)
+        except (Singular, Unresolved):
+            continue
+    if regularised is None:
+        raise RouteFailed(CROWDED)
+    steppers = AugmentedStepper(regularised), AugmentedStepper(regularised, Side.RIGHT)
+    return Route(
+        "direct", *steppers, regularised.weight**2, right=NullSpace(True), left=NullSpace(True), doubt=CROWDED
+    )
+
+
+def _probed(augmented: Augmented, rank: RankRule, most_terms: int, budget: Budget) -> Route:
+    matrix, weight = augmented.matrix, augmented.weight
+    start = blocks.random_block(matrix.shape[1], 2, matrix.dtype, stream=6)
+    null_vectors, last_term, terms = augmented.null_part(start, Side.RIGHT, most_terms, budget)
+    # The last term bounds u = 4φ(1 - φ) for every singular value, and so the φ of those that are kept.
+    u = (max(float(last_term.max()), EPS**2) / (0.1 * _LEAST_SHARE)) ** (1 / terms)
+    if u > 0.98:
+        raise Unresolved
+    phi = u / (2 + 2 * (1 - u) ** 0.5)
+    smallest = min(weight * (1 / phi - 1) ** 0.5, rank.norm)
+    if smallest <= rank.cut:
+        raise Unresolved
+    forward = AugmentedStepper(augmented, smallest=smallest)
+    backward = AugmentedStepper(
+        augmented, Side.RIGHT, smallest if matrix.shape[0] == matrix.shape[1] else 0.0
+    )
+    right, left, doubt = NullSpace(), NullSpace(matrix.shape[0] > matrix.shape[1]), None
+    if blocks.norm(null_vectors) > VANISHED:
+        most_terms += most_terms // 2
+        dropped = (
+            weight
+            if weight <= rank.null
+            else _largest_dropped(augmented, null_vectors, rank, most_terms, budget)
+        )
+        forward = AugmentedStepper(augmented, projection_terms=most_terms, dropped=dropped)
+        backward = replace(forward, data_side=Side.RIGHT)
+        right = left = NullSpace(True, leak=(8 + 2 * terms) * EPS)
+        doubt = SCALING_CHANGES_RANK if rank.depends_on_scaling(matrix, null_vectors) else None
+    return Route(
+        "direct", forward, backward, weight**2, smallest, (weight / smallest) ** 2, right, left, doubt=doubt
+    )
+
+
+def _largest_dropped(
+    augmented: Augmented, Z: ndarray, rank: RankRule, most_terms: int, budget: Budget
+) -> float:
+    """The largest singular value below λ, by power iteration among them. It must count as zero."""
+    matrix, side = augmented.matrix, Side.RIGHT
+    for turn in range(3):
+        image = (matrix if side is Side.RIGHT else matrix.adjoint).precise_product(Z)
+        if turn == 0 and blocks.norm(image) <= _LEAST_SHARE * rank.cut:
+            return rank.null
+        side = side.other
+        if turn < 2:
+            image = augmented.null_part(image, side, most_terms, budget)[0]
+        sizes = blocks.norms(image)
+        if not (sizes <= rank.null * blocks.norms(Z)).all():
+            raise Unresolved
+        Z = image / np.maximum(sizes, 1e-300)
+    return rank.null

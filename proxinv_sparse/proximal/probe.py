@@ -1,0 +1,132 @@
+"""Run the iteration on zero data from a random start, to learn what the data might not reveal.
+
+The limit is the start's projection on the null space. A standard normal start has a part of size about
+1 along every singular vector, so if it all but vanishes, CG has met every small singular value and its
+Ritz values bound them. Otherwise what remains is a null vector.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy import ndarray
+
+from ..inner import blocks
+from ..inner.basis import Basis
+from ..inner.budget import Budget, OutOfTime
+from ..inner.krylov import Form, KrylovStepper
+from ..inner.matrix import without_zeros
+from ..inner.step import Candidate, InnerRule
+from .loop import Iterate, proximal_loop
+from .rank import ROUNDING_CUT, RankRule
+from .status import CROWDED, TOO_SLOW, RouteFailed
+
+# About the chance that a singular vector goes unseen.
+VANISHED = 1e-5
+_MOST_STEPS = 8
+
+
+@dataclass(frozen=True)
+class Probed:
+    null_vectors: ndarray  #: the columns that did not vanish
+    smallest_ritz: float  #: of a probe with one column
+    iterations: int
+
+
+@dataclass(frozen=True)
+class Prober:
+    stepper: KrylovStepper  #: in the energy or the primal form
+    rank: RankRule
+
+    @property
+    def energy_form(self) -> bool:
+        return self.stepper.form is Form.ENERGY
+
+    @cached_property
+    def _diagonal(self) -> ndarray | None:
+        """A semidefinite matrix is judged after scaling by its diagonal, where that is uneven."""
+        diagonal = self.stepper.operator.semidefinite_diagonal if self.energy_form else None
+        if diagonal is None or self.rank.explicit:
+            return None
+        diagonal = without_zeros(diagonal)
+        return diagonal if diagonal.max() > 10 * diagonal.min() else None
+
+    @cached_property
+    def weights(self) -> ndarray | None:
+        return None if self._diagonal is None else np.sqrt(self._diagonal / self._diagonal.max())[:, None]
+
+    def in_energy(self, singular_value: float) -> float:
+        """The matching eigenvalue of the step's matrix."""
+        return singular_value if self.energy_form else singular_value**2
+
+    @cached_property
+    def shift(self) -> float:
+        """Small enough for a step to keep what is null and to remove the rest."""
+        weakest = 1.0 if self.weights is None else float(self.weights.min()) ** 2
+        return self.in_energy(ROUNDING_CUT / 4 * self.rank.norm) * weakest
+
+    def squares(self, Z: ndarray) -> ndarray:
+        Z = Z if self.weights is None else Z * self.weights
+        return blocks.dots(Z, Z)
+
+    def energies(self, Z: ndarray) -> ndarray:
+        image = self.stepper.operator.apply(Z)
+        return blocks.dots(Z if self.energy_form else image, image)
+
+    def deflated(self, basis: Basis) -> "Prober":
+        left = basis if self.energy_form else None
+        return replace(self, stepper=replace(self.stepper, null_space=basis, data_null_space=left))
+
+    def run(self, width: int, stream: int, budget: Budget, aim: float, accept: float) -> Probed:
+        """Go on until each column vanishes or has ‖M z‖ ≤ aim ‖z‖. At the rounding floor, `accept` will do."""
+        operator, basis = self.stepper.operator, self.stepper.null_space
+        start = blocks.random_block(operator.shape[1], width, operator.dtype, stream)
+        if self.weights is not None:
+            start /= self.weights
+        iterate = Iterate(operator, None, start if basis is None else basis.remove(start), precise=False)
+        found, smallest_ritz = [start[:, :0]], np.inf
+
+        def schedule(k: int) -> tuple[float, InnerRule]:
+            return self.shift, self._rule(iterate, self.in_energy(aim))
+
+        for k, step in enumerate(proximal_loop(iterate, self.stepper, schedule, budget)):
+            if width == 1 and step.smallest_ritz is not None:
+                smallest_ritz = min(smallest_ritz, step.smallest_ritz())
+            if basis is not None:
+                basis.remove(iterate.X)
+            squares = self.squares(iterate.X)
+            going = ~(squares <= VANISHED**2)
+            if going.any():
+                level = np.where(step.floored | (k > 1), self.in_energy(accept), self.in_energy(aim))
+                image = iterate.working_residual
+                energies = -blocks.dots(iterate.X, image) if self.energy_form else blocks.dots(image, image)
+                null = going & (energies <= level * squares)
+                found.append(iterate.X[:, null])
+                going &= ~null
+            if not going.any():
+                return Probed(np.ascontiguousarray(np.hstack(found)), smallest_ritz, int(iterate.spent.max()))
+            if step.cut_short.any():
+                if budget.expired() or iterate.spent.max() >= budget.iterations:
+                    raise OutOfTime
+                raise RouteFailed(TOO_SLOW)
+            if k == _MOST_STEPS:
+                break
+            iterate.keep(np.flatnonzero(going))
+        raise RouteFailed(CROWDED)
+
+    def _rule(self, iterate: Iterate, level: float) -> InnerRule:
+        # CGLS cannot fit the rounding in its right-hand side, so it must start afresh on reaching it.
+        operator = self.stepper.operator
+        unfitted = (4 * operator.rounding / operator.norm * iterate.residual_norm) ** 2
+
+        def settled(candidate: Candidate) -> ndarray:
+            assert candidate.energy is not None
+            whole = candidate.columns.size == iterate.columns.size
+            Z = candidate.delta + (iterate.X if whole else blocks.take(iterate.X, candidate.columns))
+            squares, energies = self.squares(Z), candidate.energy(Z)
+            done = (squares <= (0.9 * VANISHED) ** 2) | (
+                (energies <= 0.5 * level * squares) & (candidate.iterations > 0)
+            )
+            return done if self.energy_form else done | (energies <= unfitted[candidate.columns])
+
+        return settled

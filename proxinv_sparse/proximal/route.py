@@ -1,0 +1,64 @@
+"""A way to take the step, with what a probe has proved about it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from numpy import ndarray
+
+from ..inner.basis import Basis
+from ..inner.blocks import EPS
+from ..inner.budget import Budget
+from ..inner.choice import KrylovPlan
+from ..inner.operator import Operator
+from ..inner.step import Stepper
+from .status import Failure
+
+
+@dataclass(frozen=True)
+class NullSpace:
+    """One side's null space."""
+
+    present: bool = False
+    basis: Basis | None = None
+    #: The share of a vector that projecting may put on the wrong side.
+    leak: float = 0.0
+
+
+@dataclass(frozen=True)
+class Route:
+    inner: str
+    stepper: Stepper
+    adjoint_stepper: Stepper
+    shift: float  #: the automatic 1/μ
+    #: At most the smallest singular value that counts. 0 if nothing is known.
+    smallest: float = 0.0
+    #: An exact step Δ leaves an error of at most this times ‖Δ‖.
+    remaining: float = 0.0
+    right: NullSpace = NullSpace()
+    left: NullSpace = NullSpace()
+    #: The power of M in the step's matrix: 1 for the energy form.
+    power: int = 2
+    #: Why this route's answers cannot be vouched for, if they cannot.
+    doubt: Failure | None = None
+    #: The same route with its bases refined as far as rounding allows, where they are not yet.
+    sharpened: Callable[[Budget], "Route"] | None = None
+    #: How to reuse the set-up for a matrix with other values.
+    reuse: KrylovPlan | None = None
+    #: The entries of a matrix-free operator, if this route found them.
+    assembled: Operator | None = None
+
+    @property
+    def adjoint(self) -> "Route":
+        return replace(
+            self,
+            stepper=self.adjoint_stepper,
+            adjoint_stepper=self.stepper,
+            right=self.left,
+            left=self.right,
+            assembled=self.assembled and self.assembled.adjoint,
+        )
+
+    def floor(self, size: ndarray, start_size: ndarray, residual_norm: ndarray, noise: ndarray) -> ndarray:
+        """The part of the error that no further step on this route removes."""
+        floor = EPS * size + (noise + self.left.leak * residual_norm) / self.smallest
+        return floor + (self.right.leak + EPS) * (size + start_size) if self.right.present else floor

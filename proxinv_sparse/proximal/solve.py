@@ -1,0 +1,140 @@
+"""Solve for a block of columns, moving to the next route while some column falls short."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray
+
+from ..inner import blocks
+from ..inner.blocks import EPS
+from ..inner.budget import Budget, OutOfTime
+from ..inner.matrix import Matrix
+from ..inner.operator import Operator
+from .certify_krylov import unprobed_route
+from .given_mu import needs_null_space, route_for_given_mu
+from .ladder import Climb, Ladder
+from .route import Route
+from .run import Run
+from .status import AT_PRECISION_LIMIT, OUT_OF_BUDGET, UNPROBED, RouteFailed
+from .stopping import run_to_end
+from .task import Block, Goal, Outcome, Record
+
+# With a stop of the caller's own, the error estimate is a courtesy and its probe is kept short.
+_COURTESY_ITERATIONS = 500
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Applies the pseudo-inverse of a ladder's operator, or of its adjoint."""
+
+    ladder: Ladder
+    adjoint: bool = False
+
+    @property
+    def operator(self) -> Operator:
+        return self.ladder.operator.adjoint if self.adjoint else self.ladder.operator
+
+    def climb(self, columns: int, budget: Budget) -> Climb:
+        return Climb(self.ladder, self.adjoint, columns, budget)
+
+    def solve(self, block: Block, goal: Goal, budget: Budget) -> Outcome:
+        inner = self.ladder.chooser.preferences.inner
+        outcome = Outcome.at_start(block, self.operator.shape[1], "cg" if inner == "auto" else inner)
+        given = blocks.peaks(block.D) > 0
+        if block.X0 is not None:
+            given |= blocks.peaks(block.X0) > 0
+        if not given.all():
+            outcome.settle_at_zero(np.flatnonzero(~given), np.zeros(np.count_nonzero(~given)))
+        pending = np.flatnonzero(given)
+        if pending.size and (goal.mu is not None or block.noise is not None):
+            route = self._route_for_given_mu(block, goal, budget, estimates=block.noise is None)
+            self._attempt(route, block, goal, budget, outcome, pending)
+        elif pending.size:
+            self._escalate(block, goal, budget, outcome, pending)
+        return outcome
+
+    def steps(self, block: Block, goal: Goal, budget: Budget) -> Iterator[tuple[Record, ndarray]]:
+        """The iterates, for as long as the caller asks and the budget lasts."""
+        if goal.mu is None:
+            climb = self.climb(goal.columns, budget)
+            route = next(iter(climb), None) or climb.fallback or unprobed_route(self.operator, climb.failure)
+        else:
+            route = self._route_for_given_mu(block, goal, budget, estimates=False)
+        run = Run(self.operator, route, block, goal, endless=True)
+        try:
+            for progress in run.steps(budget):
+                yield run.record(progress), run.iterate.X
+                budget.check()
+        except OutOfTime:
+            return
+
+    def _escalate(self, block: Block, goal: Goal, budget: Budget, outcome: Outcome, pending: ndarray) -> None:
+        climb, attempted = self.climb(goal.columns, budget), False
+        for route in climb:
+            pending, attempted = self._attempt(route, block, goal, budget, outcome, pending), True
+            ends = set(outcome.ends[pending])
+            if not ends or OUT_OF_BUDGET in ends or goal.follows_paper:
+                return
+            climb.has_answer = ends == {AT_PRECISION_LIMIT}
+            if climb.has_answer and (goal.rtol < 2 * EPS or not goal.may_escalate):
+                return
+            budget = budget.at_most(
+                budget.iterations - sum(record.inner_iterations for record in outcome.history)
+            )
+        if not attempted:
+            route = climb.fallback or unprobed_route(self.operator, climb.failure)
+            self._attempt(route, block, goal, budget, outcome, pending)
+
+    def _attempt(
+        self, route: Route, block: Block, goal: Goal, budget: Budget, outcome: Outcome, pending: ndarray
+    ) -> ndarray:
+        """Run the pending columns on `route`. Returns those that are still pending."""
+        part = block.narrowed(pending)
+        if part.X0 is not None and not (route.right.present or goal.follows_paper or part.noise is not None):
+            part = self._without_poor_starts(part)
+        result = run_to_end(Run(self.operator, route, part, goal), budget)
+        if part.noise is None and result.failed.any():
+            vanishing = np.flatnonzero(result.failed & self._answer_is_zero(part, route, result))
+            result.settle_at_zero(vanishing, blocks.norms(part.D)[vanishing])
+        outcome.absorb(pending, result)
+        return pending[result.failed]
+
+    def _without_poor_starts(self, block: Block) -> Block:
+        """Where the answer is unique, a start that fits worse than zero only adds rounding."""
+        assert block.X0 is not None
+        poor = blocks.norms(self.operator.residual(block.D, block.X0)) >= blocks.norms(block.D)
+        return replace(block, X0=None if poor.all() else np.where(poor, 0, block.X0))
+
+    def _answer_is_zero(self, block: Block, route: Route, result: Outcome) -> ndarray:
+        """Data orthogonal to the range has the answer 0, to which no relative estimate can come close."""
+        operator, D = self.operator, block.D
+        gradient, data_norm = operator.adjoint.precise_product(D), blocks.norms(D)
+        zero = blocks.peaks(gradient) == 0 if operator.compensates else data_norm == 0
+        if route.left.present and route.doubt is None:
+            unfitted = blocks.norms(operator.apply(result.X)) <= 2e-15 * data_norm
+            if isinstance(operator, Matrix):
+                cancels = (abs(gradient) <= 16 * EPS * (abs(operator.adjoint.csr) @ abs(D))).all(axis=0)
+            else:
+                cancels = blocks.norms(gradient) <= 4 * operator.rounding * data_norm
+            zero |= unfitted & cancels & (result.error * route.smallest <= 1e-6 * data_norm)
+        return zero if block.X0 is None else zero & (blocks.peaks(block.X0) == 0)
+
+    def _route_for_given_mu(self, block: Block, goal: Goal, budget: Budget, estimates: bool) -> Route:
+        known, doubt = None, None
+        if estimates or needs_null_space(self.ladder):
+            patience = _COURTESY_ITERATIONS if goal.has_own_stop else np.inf
+            climb = self.climb(goal.columns, budget.at_most(patience))
+            for route in climb:
+                known = route
+                if route.sharpened is None:
+                    break
+            doubt = None if known else climb.failure if climb.doubted is None else climb.doubted.doubt
+        constant = goal.mu is not None and goal.constant_mu
+        try:
+            route = route_for_given_mu(self.ladder, self.adjoint, known, constant, budget)
+        except (OutOfTime, RouteFailed) as error:
+            return unprobed_route(
+                self.operator, error.failure if isinstance(error, RouteFailed) else UNPROBED
+            )
+        return replace(route, doubt=doubt)

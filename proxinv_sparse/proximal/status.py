@@ -1,0 +1,82 @@
+"""How a solve can end."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+
+class Status(Enum):
+    """Why a solve stopped."""
+
+    CONVERGED = "converged"
+    """The error estimate is within ``rtol``."""
+    NOISE = "noise"
+    """The residual came down to ``noise``."""
+    GTOL = "gtol"
+    """The gradient norm came down to ``gtol``."""
+    XTOL = "xtol"
+    """The step norm came down to ``xtol``."""
+    GTOL_AND_XTOL = "gtol_and_xtol"
+    """Both did, as both were asked for."""
+    RANK_UNCLEAR = "rank_unclear"
+    """It is not clear which singular values count as zero."""
+    BUDGET_EXHAUSTED = "budget_exhausted"
+    """``maxiter`` or ``max_time`` ran out."""
+    PRECISION_LIMIT = "precision_limit"
+    """Rounding keeps the error estimate above ``rtol``."""
+    STALLED = "stalled"
+    """No available route makes progress."""
+
+
+@dataclass(frozen=True)
+class Failure:
+    status: Status
+    cause: str
+    remedy: str = ""
+
+    @property
+    def message(self) -> str:
+        return f"{self.cause}. {self.remedy or _REMEDIES[self.status]}"
+
+
+_REMEDIES = {
+    Status.RANK_UNCLEAR: "Set rcond inside a gap between singular values, or regularise with damp or noise.",
+    Status.BUDGET_EXHAUSTED: "Raise maxiter or max_time, loosen rtol, or choose a faster route with inner, "
+    "preconditioner or mu.",
+    Status.PRECISION_LIMIT: "Loosen rtol to the error estimate, or regularise with rcond, damp or noise.",
+    Status.STALLED: "Try inner='direct' or a preconditioner, or regularise with damp or noise.",
+}
+
+OUT_OF_BUDGET = Failure(Status.BUDGET_EXHAUSTED, "The budget ran out before the stop was reached")
+UNPROBED = Failure(
+    Status.BUDGET_EXHAUSTED, "The budget ran out before small singular values could be ruled out"
+)
+AT_PRECISION_LIMIT = Failure(
+    Status.PRECISION_LIMIT, "Rounding limits the precision of x for this operator and data"
+)
+TOO_SLOW = Failure(
+    Status.STALLED, "The inner iteration stalled: the operator is too ill conditioned for this route"
+)
+CROWDED = Failure(Status.RANK_UNCLEAR, "The rank is unclear: singular values crowd the cut")
+SCALING_CHANGES_RANK = Failure(
+    Status.RANK_UNCLEAR, "The rank is unclear: it changes when rows and columns are rescaled"
+)
+INDEFINITE = Failure(Status.STALLED, "The matrix or its preconditioner is not semidefinite")
+LARGE_NULL_SPACE = Failure(Status.STALLED, "The null space is too large for this route")
+SINGULAR = Failure(Status.STALLED, "The matrix is singular or nearly so")
+NO_MEMORY = Failure(Status.STALLED, "The set-up of this route does not fit in memory")
+BELOW_LEAST_RESIDUAL = Failure(
+    Status.STALLED,
+    "No x brings the residual down to noise",
+    "Raise noise above residual_norm, or leave it out.",
+)
+OUT_OF_RANGE = Failure(
+    Status.PRECISION_LIMIT, "The answer is beyond the range of double precision", "Rescale M or d."
+)
+
+
+class RouteFailed(Exception):
+    """A route could not be set up for this operator. Another may do."""
+
+    def __init__(self, failure: Failure) -> None:
+        super().__init__(failure)
+        self.failure = failure
