@@ -1,0 +1,1 @@
+"""The one place where input is checked. Nothing here changes or keeps the caller's arrays."""

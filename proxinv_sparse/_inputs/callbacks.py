@@ -1,0 +1,101 @@
+"""Call an operator's products safely, whatever habits they have."""
+
+import os
+import threading
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+from scipy.sparse.linalg import LinearOperator
+
+from ..inner import blocks
+from ..inner.augmented import Unresolved
+
+
+class Turns:
+    """Lets one thread at a time into the caller's code, which may reuse a buffer."""
+
+    def __init__(self) -> None:
+        self._lock, self._process = threading.RLock(), os.getpid()
+
+    @property
+    def lock(self) -> threading.RLock:
+        if self._process != os.getpid():  # a fork copies a lock, but not the thread that holds it
+            self._lock, self._process = threading.RLock(), os.getpid()
+        return self._lock
+
+
+class Product:
+    """One direction of an operator. It hands out copies and returns a scaled, checked copy."""
+
+    def __init__(self, name: str, owner: Any, adjoint: bool, turns: Turns) -> None:
+        self._method = "rmatvec" if adjoint else "matvec"
+        self.label, self._owner, self._turns = f"{name}.{self._method}", owner, turns
+        self.height, self.width = owner.shape[::-1] if adjoint else owner.shape
+        self.scale = 1.0
+        self.tolerance = 1e-12  #: for its block product to agree with its vector product
+
+    def __call__(self, X: ndarray) -> ndarray:
+        with self._turns.lock:
+            if X.shape[1] > 1 and self._block_product is not None:
+                image = np.asarray(self._block_product(X.copy()))
+                self._check(image, X.shape[1], X.dtype)
+                out = np.multiply(image, self.scale, dtype=X.dtype, order="C")
+            else:
+                out = self._by_columns(X)
+        if not np.isfinite(out).all():
+            if not blocks.peaks(X).max() < 1e100:  # the fault is ours
+                raise Unresolved
+            raise ValueError(f"{self.label} returned NaN or infinity for a finite vector")
+        return out
+
+    def of_vector(self, x: ndarray) -> ndarray:
+        return np.asarray(getattr(self._owner, self._method)(x.copy()))
+
+    def _by_columns(self, X: ndarray) -> ndarray:
+        out = np.empty((X.shape[1], self.height), X.dtype)
+        for j in range(X.shape[1]):
+            image = self.of_vector(X[:, j])
+            self._check(image, 1, X.dtype)
+            np.multiply(image.reshape(-1), self.scale, out=out[j], dtype=X.dtype)
+        return np.ascontiguousarray(out.T)
+
+    def _check(self, image: ndarray, columns: int, dtype: np.dtype) -> None:
+        if image.size != self.height * columns or (columns > 1 and image.shape[0] != self.height):
+            raise ValueError(
+                f"{self.label} returned shape {image.shape}, but its shape promises {self.height} rows"
+            )
+        if not np.can_cast(image.dtype, dtype, "same_kind"):
+            raise TypeError(f"{self.label} returned {image.dtype} for a vector of {dtype}")
+
+    @cached_property
+    def _block_product(self) -> Callable[[ndarray], Any] | None:
+        """The operator's own matmat, if it has one that agrees with its matvec."""
+        product = getattr(self._owner, self._method.replace("vec", "mat"), None)
+        if product is None or self._only_loops():
+            return None
+        dtype = np.dtype(complex if np.dtype(getattr(self._owner, "dtype", None)).kind == "c" else float)
+        X = blocks.random_block(self.width, 2, dtype, stream=8)
+        try:
+            image, expected = np.multiply(product(X.copy()), self.scale, dtype=dtype), self._by_columns(X)
+        except (
+            Exception
+        ):  # SciPy's sums and products of operators pass on blocks that their parts may not take
+            return None
+        agrees = (
+            image.shape == expected.shape
+            and abs(image - expected).max() <= self.tolerance * abs(expected).max()
+        )
+        return product if agrees else None
+
+    def _only_loops(self) -> bool:
+        """SciPy's default matmat passes (n, 1) columns, which many callbacks silently get wrong."""
+        owner, block_method = self._owner, self._method.replace("vec", "mat")
+        if not isinstance(owner, LinearOperator):
+            return False
+        if hasattr(owner, given := f"_CustomLinearOperator__{block_method}_impl"):
+            return getattr(owner, given) is None
+        inherited = [f"_{block_method}", block_method] + (["_adjoint"] if self._method == "rmatvec" else [])
+        return all(getattr(type(owner), name) is getattr(LinearOperator, name) for name in inherited)

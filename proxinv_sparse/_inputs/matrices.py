@@ -1,0 +1,138 @@
+"""Bring M, and the matrices and vectors that go with it, into the solver's units."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
+
+from ..inner import blocks
+from ..inner.matrix import Matrix, without_zeros
+from ..inner.operator import Operator
+from . import arrays, operators
+
+# A supplied null vector need only be plausible: it is refined and tested again before use.
+_PLAUSIBLY_NULL = 1e-7
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """The caller's matrix is sign * 2**exponent * operator. Powers of two round nothing."""
+
+    operator: Operator
+    exponent: int = 0
+    sign: float = 1.0
+
+    @property
+    def is_zero(self) -> bool:
+        return isinstance(self.operator, Matrix) and self.operator.csr.nnz == 0
+
+
+def is_operator(given: Any) -> bool:
+    return callable(getattr(given, "matvec", None)) and not sp.issparse(given)
+
+
+def scaled(name: str, given: Any, structure: str = "auto") -> Scaled:
+    """Entries near 1, and a negative semidefinite matrix negated."""
+    if is_operator(given):
+        shape = operators.operator_shape(name, given)
+    else:
+        csr = arrays.compressed(name, given)
+        shape = csr.shape
+    if structure == "psd" and shape[0] != shape[1]:
+        raise ValueError(f"structure='psd' was declared, but {name} has shape {shape} and is not square")
+    if not is_operator(given):
+        return _scaled_entries(name, csr, structure)
+    examined = operators.examined(name, given, hermitian=structure == "psd")
+    if examined is None:
+        return Scaled(
+            Matrix(
+                sp.csr_array(
+                    shape, dtype=complex if np.dtype(getattr(given, "dtype", None)).kind == "c" else float
+                )
+            )
+        )
+    operator, factor = examined
+    return Scaled(operator, 1 - int(np.frexp(abs(factor))[1]), float(np.sign(factor)))
+
+
+def _scaled_entries(name: str, csr: sp.csr_array, structure: str) -> Scaled:
+    if csr.nnz == 0:
+        return Scaled(Matrix(csr))
+    values = blocks.reals(csr.data)
+    exponent = int(np.frexp(max(values.max(), -values.min()))[1])
+    with np.errstate(under="ignore"):
+        np.ldexp(values, -exponent, out=values)
+    matrix = Matrix(csr)
+    if exponent > 0 and not csr.data.all():
+        _require_no_line_lost(name, csr)
+    sign = -1.0 if csr.shape[0] == csr.shape[1] and matrix.diagonal.real.max() <= 0 else 1.0
+    if sign < 0:
+        values *= -1
+        matrix = Matrix(csr)
+    if structure == "psd" and matrix.semidefinite_diagonal is None:
+        cause = "has eigenvalues of both signs" if matrix.is_hermitian else "is not Hermitian"
+        raise ValueError(f"structure='psd' was declared, but {name} {cause}")
+    return Scaled(matrix, exponent, sign)
+
+
+def _require_no_line_lost(name: str, csr: sp.csr_array) -> None:
+    """Entries that underflow beside the largest do no harm, unless a row or column has no others."""
+    entries = csr.tocoo()
+    if any(np.setdiff1d(places, places[entries.data != 0]).size for places in entries.coords):
+        raise ValueError(f"the rows or columns of {name} differ in size by more than double precision spans")
+
+
+def preconditioner(given: Any, shape: tuple[int, int]) -> Scaled:
+    """A matrix near M, or an operator near its inverse."""
+    inverts = is_operator(given)
+    own = operators.operator_shape("preconditioner", given) if inverts else given.shape
+    wanted = shape[::-1] if inverts else shape
+    if own != wanted:
+        role = "an operator applies an approximate inverse" if inverts else "a matrix stands in for M"
+        raise ValueError(
+            f"preconditioner has shape {own}, but M has shape {shape}: {role} and must have shape {wanted}"
+        )
+    result = scaled("preconditioner", given)
+    if result.is_zero and 0 not in shape:
+        raise ValueError("preconditioner is zero")
+    return result
+
+
+def mass(given: sp.csr_array, shape: tuple[int, int]) -> Matrix:
+    if shape[0] != shape[1] or given.shape != shape:
+        raise ValueError(
+            f"mass has shape {given.shape} and M has shape {shape}: they must be square and alike"
+        )
+    result = scaled("mass", given)
+    diagonal = result.operator.semidefinite_diagonal if given.nnz else None
+    if shape[0] and (result.sign < 0 or diagonal is None or not diagonal.all()):
+        raise ValueError("mass must be Hermitian positive definite")
+    assert isinstance(result.operator, Matrix)
+    return result.operator
+
+
+def unit_vectors(name: str, given: ndarray | None, operator: Operator) -> ndarray | None:
+    """Columns of length 1 in the operator's field, or None if there are none."""
+    if given is None or (columns := arrays.vectors(name, given, operator.shape)).size == 0:
+        return None
+    columns = np.ascontiguousarray(columns, np.result_type(columns, operator.dtype))
+    if not blocks.peaks(columns).all():
+        raise ValueError(f"{name} has a column of zeros")
+    columns = columns if operator.dtype.kind == "c" else blocks.reals(columns)
+    columns = blocks.take(columns, np.flatnonzero(blocks.peaks(columns)))
+    return columns / blocks.norms(columns)
+
+
+def require_null(vectors: ndarray, operator: Operator, rcond: float | None) -> None:
+    image = operator.apply(vectors)
+    if isinstance(operator, Matrix) and rcond is None:  # a penalty row must not make all the others look null
+        misfits = blocks.norms(image / without_zeros(operator.row_sizes)[:, None])
+    else:
+        misfits = blocks.norms(image) / operator.norm
+    if misfits.max() > max(_PLAUSIBLY_NULL, 2 * (rcond or 0.0), 100 * operator.rounding / operator.norm):
+        raise ValueError(
+            f"null_space is wrong: M does not vanish on its column {misfits.argmax()} "
+            f"(‖M v‖ is {misfits.max():.0e} of ‖M‖‖v‖). Vectors that are only nearly null belong in near_null_space"
+        )

@@ -1,0 +1,154 @@
+"""Check options by themselves, before the matrix is looked at."""
+
+import difflib
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from .._options import Options, Settings, SolveOptions
+from ..proximal.criteria import Armijo, Luque
+from . import arrays, matrices
+
+Check = Callable[[str, Any], Any]
+
+
+def checked_settings(given: Mapping[str, Any], base: Settings | None = None) -> Settings:
+    """Settings from keywords. With a `base`, these are the changes for one solve."""
+    for name in given:
+        if name not in Options.__annotations__:
+            close = difflib.get_close_matches(name, Options.__annotations__, n=1)
+            raise TypeError(f"unknown option {name!r}" + (f"; did you mean {close[0]!r}?" if close else ""))
+        if base is not None and name not in SolveOptions.__annotations__:
+            raise TypeError(f"{name} shapes the set-up, so give it to pinv, not to one solve")
+    checked = {name: _CHECKS[name](name, value) for name, value in given.items()}
+    settings = Settings(**checked) if base is None else replace(base, **checked)
+    if settings.mass is not None and (settings.damp or settings.noise is not None):
+        raise ValueError("mass cannot be combined with damp or noise")
+    if settings.noise is not None and (settings.damp or settings.rcond is not None):
+        raise ValueError("noise cannot be combined with damp or rcond: choose one way to regularise")
+    return settings
+
+
+def _number(condition: Callable[[float], bool], wanted: str) -> Check:
+    def check(name: str, value: Any) -> float:
+        if isinstance(value, np.ndarray) and value.ndim == 0:
+            value = value.item()
+        if isinstance(value, bool) or not isinstance(value, Real):
+            raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
+        if not condition(float(value)):
+            raise ValueError(f"{name} must be {wanted}, not {value}")
+        return float(value)
+
+    return check
+
+
+_positive = _number(lambda value: 0 < value < math.inf, "positive and finite")
+_nonnegative = _number(lambda value: 0 <= value < math.inf, "nonnegative and finite")
+_fraction = _number(lambda value: 0 < value < 1, "between 0 and 1")
+
+
+def _integer(least: int) -> Check:
+    def check(name: str, value: Any) -> int:
+        if isinstance(value, bool) or not isinstance(value, Integral):
+            raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
+        if int(value) < least:
+            raise ValueError(f"{name} must be at least {least}, not {value}")
+        return int(value)
+
+    return check
+
+
+def _one_of(*choices: str) -> Check:
+    def check(name: str, value: Any) -> str:
+        if not isinstance(value, str) or value not in choices:
+            raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+        return value
+
+    return check
+
+
+def _optional(check: Check) -> Check:
+    return lambda name, value: None if value is None else check(name, value)
+
+
+class _CheckedSchedule:
+    """A function of k whose values are checked as they come."""
+
+    def __init__(self, name: str, function: Callable[[int], float]) -> None:
+        self.name, self.function = name, function
+        self(0)
+
+    def __call__(self, k: int) -> float:
+        check = _positive if self.name == "mu" else _nonnegative  # a summable εₖ may underflow
+        return check(f"{self.name}({k})", self.function(k))
+
+
+def _schedule(name: str, value: Any) -> float | Callable[[int], float]:
+    return _CheckedSchedule(name, value) if callable(value) else _positive(name, value)
+
+
+def _criterion(name: str, value: Any) -> Luque | Armijo:
+    if isinstance(value, Armijo):
+        return Armijo(_fraction("criterion: Armijo's delta", value.delta))
+    if not isinstance(value, Luque):
+        raise TypeError(f"{name} must be Luque(...) or Armijo(...), not {value!r}")
+    r = _number(lambda r: 1 < r < math.inf, "greater than 1")("criterion: Luque's r", value.r)
+    return Luque(_optional(_schedule)("criterion: Luque's eps", value.eps), r)
+
+
+def _noise(name: str, value: Any) -> ndarray | None:
+    levels = np.atleast_1d(arrays.dense(name, value))
+    if levels.ndim > 1 or levels.dtype.kind == "c" or (levels < 0).any():
+        raise ValueError(f"{name} must be a nonnegative number, or one for each column of d")
+    return levels if levels.any() else None
+
+
+def _function(name: str, value: Any) -> Any:
+    if not callable(value):
+        raise TypeError(f"{name} must be callable, not {type(value).__name__}")
+    return value
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True, False or None, not {value!r}")
+    return bool(value)
+
+
+def _matrix_or_operator(name: str, value: Any) -> Any:
+    return value if matrices.is_operator(value) else arrays.compressed(name, value)
+
+
+def _mass(name: str, value: Any) -> Any:
+    if matrices.is_operator(value):
+        raise TypeError(f"{name} must be a sparse or dense matrix, not an operator")
+    return arrays.compressed(name, value)
+
+
+_CHECKS: dict[str, Check] = {
+    "rtol": _fraction,
+    "x0": _optional(arrays.dense),
+    "noise": _optional(_noise),
+    "mu": _optional(_schedule),
+    "criterion": _optional(_criterion),
+    "gtol": _optional(_nonnegative),
+    "xtol": _optional(_nonnegative),
+    "maxiter": _optional(_integer(0)),
+    "max_time": _optional(_number(lambda seconds: seconds >= 0, "a nonnegative number of seconds")),
+    "callback": _optional(_function),
+    "threads": _optional(_integer(1)),
+    "progress": _optional(_flag),
+    "inner": _one_of("auto", "cg", "amg", "direct"),
+    "structure": _one_of("auto", "general", "psd"),
+    "preconditioner": _optional(_matrix_or_operator),
+    "null_space": _optional(arrays.dense),
+    "near_null_space": _optional(arrays.dense),
+    "mass": _optional(_mass),
+    "rcond": _optional(_number(lambda value: 0 <= value < 1, "at least 0 and less than 1")),
+    "damp": _nonnegative,
+}
