@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 from numpy import ndarray
 
 from ._inputs import arrays
@@ -117,7 +116,7 @@ class Job:
 
     def _columns(self, span: slice) -> tuple[ndarray, ndarray | None]:
         D = self.data[:, span]
-        D = D.toarray(order="C") if sp.issparse(D) else D
+        D = D if isinstance(D, ndarray) else D.toarray(order="C")
         return self._turned(D), None if self.starts is None else self._turned(self.starts[:, span])
 
     def _turned(self, X: ndarray) -> ndarray:

@@ -78,7 +78,7 @@ class Prober:
         return replace(self, stepper=replace(self.stepper, null_space=basis, data_null_space=left))
 
     def run(self, width: int, stream: int, budget: Budget, aim: float, accept: float) -> Probed:
-        """Go on until each column vanishes or has ‖M z‖ ≤ aim ‖z‖. At the rounding floor, `accept` will do."""
+        """Run until each column vanishes or has ‖M z‖ ≤ aim ‖z‖. At the rounding floor, `accept` will do."""
         operator, basis = self.stepper.operator, self.stepper.null_space
         start = blocks.random_block(operator.shape[1], width, operator.dtype, stream)
         if self.weights is not None:
