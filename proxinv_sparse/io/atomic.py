@@ -9,6 +9,20 @@ from pathlib import Path
 from typing import BinaryIO
 
 
+def check_writable(path: str | os.PathLike[str]) -> None:
+    """Raise ValueError now if `atomic_write` could not write to `path`."""
+    name = os.fspath(path)
+    target = Path(os.path.realpath(path))
+    if not os.path.isdir(target.parent):
+        raise ValueError(f"{name}: the folder {target.parent} does not exist")
+    if os.path.exists(target) and not os.path.isfile(target):
+        raise ValueError(f"{name}: this is a folder or a device, not a file")
+    if not os.access(target.parent, os.W_OK | os.X_OK):
+        raise ValueError(f"{name}: the folder {target.parent} is not writable")
+    if os.path.exists(target) and not os.access(target, os.W_OK):
+        raise ValueError(f"{name}: the file is read-only")
+
+
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Give a binary stream whose content becomes `path` only if the block ends without an exception.

@@ -18,7 +18,7 @@ from .matlab import COLUMNS_NOTE, is_matlab, read_matlab
 from .matrix_market import is_matrix_market, read_large_and_clean, read_matrix_market
 from .numpy_files import read_npy, read_npz
 from .source import load, plain_text
-from .variables import Variable, choose_matrix, choose_rhs
+from .variables import Variable, choose_companion, choose_matrix, choose_rhs
 
 _SAVE_AS = "Save the array as Matrix Market, .npz, .npy or .mat (in MATLAB or Octave, with save -v7)"
 _FORMS_NOT_READ = (
@@ -78,9 +78,7 @@ def read_matrix(
     OSError
         If the file cannot be opened.
     """
-    if layout not in (None, "dense", "triplets"):
-        raise ValueError(f"layout must be 'dense' or 'triplets', not {layout!r}")
-    _check_options(decimal, max_bytes)
+    _check_options(decimal, max_bytes, layout)
     with _blaming(path):
         table = read_large_and_clean(Path(path)) if variable is None else None
         if table is None:
@@ -106,12 +104,20 @@ def read_rhs(
         return _as_dense(_File(Path(path), variable, decimal, max_bytes).rhs())
 
 
-def read_embedded_rhs(path: str | os.PathLike[str], *, max_bytes: int | None = None) -> np.ndarray | None:
-    """The right-hand sides that a Harwell-Boeing file or a ``Problem`` struct stores, or None."""
-    _check_options(None, max_bytes)
+def read_system(
+    path: str | os.PathLike[str],
+    *,
+    variable: str | None = None,
+    layout: Layout | None = None,
+    decimal: DecimalMark | None = None,
+    max_bytes: int | None = None,
+) -> tuple[sp.csr_array, np.ndarray | None]:
+    """The matrix, and the right-hand sides beside it or None. The file is read once, as a pipe must be."""
+    _check_options(decimal, max_bytes, layout)
     with _blaming(path):
-        table = _File(Path(path), None, None, max_bytes).embedded_rhs()
-        return None if table is None else _as_dense(table)
+        file = _File(Path(path), variable, decimal, max_bytes)
+        matrix, rhs = _as_csr(file.matrix(layout)), file.embedded_rhs()
+        return matrix, None if rhs is None else _as_dense(rhs)
 
 
 class _File:
@@ -144,8 +150,7 @@ class _File:
 
     def matrix(self, layout: Layout | None) -> Table:
         if self._variables is not None:
-            requested = _PROBLEM_MATRIX if self._is_problem() else self._variable
-            return self._variables[choose_matrix(self._variables, requested)].load()
+            return self._variables[self._matrix_name(self._variables)].load()
         if is_harwell_boeing(self._text):
             return read_harwell_boeing(self._text, with_rhs=False)[0]
         if (table := self._lone_table()) is not None:
@@ -170,14 +175,17 @@ class _File:
     def embedded_rhs(self) -> Table | None:
         if is_harwell_boeing(self._text):
             return read_harwell_boeing(self._text, with_rhs=True)[1]
-        if self._variables is None or not self._is_problem():
+        if self._variables is None:
             return None
-        rhs = self._variables.get(_PROBLEM_RHS)
+        matrix = self._matrix_name(self._variables)
+        name = _PROBLEM_RHS if matrix == _PROBLEM_MATRIX else choose_companion(self._variables, matrix)
+        rhs = None if name is None else self._variables.get(name)
         if rhs is None or 0 in rhs.shape:
             return None
-        return (
-            rhs.load() if rhs.shape[0] == self._variables[_PROBLEM_MATRIX].shape[0] else _upright(rhs.load())
-        )
+        return rhs.load() if rhs.shape[:1] == self._variables[matrix].shape[:1] else _upright(rhs.load())
+
+    def _matrix_name(self, variables: dict[str, Variable]) -> str:
+        return choose_matrix(variables, _PROBLEM_MATRIX if self._is_problem() else self._variable)
 
     def _is_problem(self) -> bool:
         return self._variable is None and _PROBLEM_MATRIX in (self._variables or {})
@@ -191,7 +199,9 @@ class _File:
         return read_supplement(self._text) if is_supplement(self._text) else None
 
 
-def _check_options(decimal: DecimalMark | None, max_bytes: int | None) -> None:
+def _check_options(decimal: DecimalMark | None, max_bytes: int | None, layout: Layout | None = None) -> None:
+    if layout not in (None, "dense", "triplets"):
+        raise ValueError(f"layout must be 'dense' or 'triplets', not {layout!r}")
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
     if max_bytes is not None and not max_bytes > 0:

@@ -38,6 +38,16 @@ def choose_rhs(variables: dict[str, Variable], requested: str | None) -> str:
     return _only(variables, candidates or list(variables), "right-hand side")
 
 
+def choose_companion(variables: dict[str, Variable], matrix: str) -> str | None:
+    """The vector that has one entry for each row of `matrix`, if there is just one."""
+    fitting = [
+        name
+        for name in _with_long_axes(variables, 1)
+        if name != matrix and (max(variables[name].shape),) == variables[matrix].shape[:1]
+    ]
+    return fitting[0] if len(fitting) == 1 else None
+
+
 def _with_long_axes(variables: dict[str, Variable], count: int) -> list[str]:
     return [name for name, variable in variables.items() if variable.long_axes == count]
 

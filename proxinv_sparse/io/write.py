@@ -10,7 +10,7 @@ import scipy.io
 from numpy.typing import ArrayLike
 
 from .assembly import in_double_precision
-from .atomic import atomic_write
+from .atomic import atomic_write, check_writable
 from .matlab import COLUMNS_NOTE
 
 _VALUES_PER_WRITE = 2**16
@@ -22,15 +22,7 @@ def check_output_path(path: str | os.PathLike[str]) -> None:
     name = os.fspath(path)
     if Path(path).suffix.lower() not in _WRITERS:
         raise ValueError(f"{name}: the name of the output must end in one of {', '.join(_WRITERS)}")
-    target = Path(os.path.realpath(path))
-    if not os.path.isdir(target.parent):
-        raise ValueError(f"{name}: the folder {target.parent} does not exist")
-    if os.path.exists(target) and not os.path.isfile(target):
-        raise ValueError(f"{name}: this is a folder or a device, not a file")
-    if not os.access(target.parent, os.W_OK | os.X_OK):
-        raise ValueError(f"{name}: the folder {target.parent} is not writable")
-    if os.path.exists(target) and not os.access(target, os.W_OK):
-        raise ValueError(f"{name}: the file is read-only")
+    check_writable(path)
 
 
 def write_array(path: str | os.PathLike[str], array: ArrayLike) -> None:

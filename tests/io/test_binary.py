@@ -11,7 +11,7 @@ import scipy.io
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
-from proxinv_sparse.io.read import read_embedded_rhs, read_matrix, read_rhs
+from proxinv_sparse.io.read import read_matrix, read_rhs, read_system
 
 MATRIX = np.array([[1.0, 0, 2], [0, 3, 0]])
 LOAD = np.array([4.0, 5])
@@ -45,7 +45,7 @@ def test_choosing_among_variables(saved, refused, save):
     path = saved(save(K=MATRIX, f=LOAD, size=2, title="words"))
     assert_array_equal(read_matrix(path).toarray(), MATRIX)
     assert read_rhs(path).tolist() == [4, 5]
-    assert read_embedded_rhs(path) is None
+    assert read_system(path)[1].tolist() == [4, 5]
 
     several = save(K=MATRIX, M=2 * MATRIX, f=LOAD, g=-LOAD)
     refused(several, "any of 'K' .*, 'M' .*variable=")
@@ -62,12 +62,12 @@ def test_suitesparse_problem(saved, refused):
         "Zeros": sp.csc_array((2, 3)),
         "aux": {"c": LOAD},
     }
-    assert read_embedded_rhs(saved(mat(Problem=problem))) is None
+    assert read_system(saved(mat(Problem=problem)))[1] is None
     refused(mat(Problem=problem), "no right-hand side", read=read_rhs)
 
     path = saved(mat(Problem=problem | {"b": 2 * LOAD[:, None], "notes": np.array(["a", 1], object)}))
     assert_array_equal(read_matrix(path).toarray(), MATRIX)
-    assert read_rhs(path).tolist() == read_embedded_rhs(path).tolist() == [8, 10]
+    assert read_rhs(path).tolist() == read_system(path)[1].tolist() == [8, 10]
     assert read_rhs(path, variable="Problem.aux.c").tolist() == [4, 5]
 
 

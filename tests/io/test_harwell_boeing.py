@@ -6,7 +6,7 @@ import scipy.io
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
-from proxinv_sparse.io.read import read_embedded_rhs, read_matrix, read_rhs
+from proxinv_sparse.io.read import read_matrix, read_rhs, read_system
 
 
 def cards(kind="RUA", value_format="(3E9.2)", values=" 1.00E+00-2.00E+00 3.00E+00\n", rhs_header="", rhs=""):
@@ -56,12 +56,12 @@ def test_types(saved):
 def test_embedded_right_hand_sides(saved, header, body, expected):
     path = saved(cards(rhs_header=header, rhs=body))
     assert_array_equal(read_rhs(path), expected)
-    assert_array_equal(read_embedded_rhs(path), expected)
+    assert_array_equal(read_system(path)[1], expected)
     assert_array_equal(read_matrix(path).toarray(), [[1, 0], [-2, 3]])
 
 
 def test_a_matrix_is_not_taken_for_its_missing_right_hand_side(saved, refused):
-    assert read_embedded_rhs(saved(cards())) is None
+    assert read_system(saved(cards()))[1] is None
     refused(cards(), "no right-hand side", read=read_rhs)
 
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 from proxinv_sparse.io.errors import FileFormatError
-from proxinv_sparse.io.read import read_embedded_rhs, read_matrix, read_rhs
+from proxinv_sparse.io.read import read_matrix, read_rhs, read_system
 
 SHARED = Path(__file__).resolve().parents[3] / "shared"
 MARKET, BOEING = SHARED / "formats" / "fast_matrix_market", SHARED / "formats" / "harwell_boeing"
@@ -66,7 +66,7 @@ def test_every_harwell_boeing_file(path):
         with pytest.raises(FileFormatError, match=cause):
             read_matrix(path)
         return
-    matrix, rhs = read_matrix(path), read_embedded_rhs(path)
+    matrix, rhs = read_system(path)
     assert matrix.nnz > 0
     assert rhs is None or len(rhs) == matrix.shape[0]
     twin = SHARED / "matrices" / f"{path.stem}.mtx.gz"

@@ -14,7 +14,7 @@ import pytest
 import scipy.io
 
 from proxinv_sparse.io import limits
-from proxinv_sparse.io.read import read_embedded_rhs, read_matrix, read_rhs
+from proxinv_sparse.io.read import read_matrix, read_rhs, read_system
 
 TEXT = b"%%MatrixMarket matrix coordinate real general\n2 2 1\n2 1 1.5\n"
 
@@ -80,7 +80,7 @@ def test_bad_arguments(saved, refused, tmp_path):
 
 
 def test_matrix_market_has_no_embedded_right_hand_side(saved):
-    assert read_embedded_rhs(saved(TEXT)) is None
+    assert read_system(saved(TEXT))[1] is None
 
 
 def test_the_error_survives_a_trip_between_processes(saved):
