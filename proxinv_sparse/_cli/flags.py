@@ -1,0 +1,91 @@
+"""The flags that commands share: the solver's options and those of the readers."""
+
+from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction
+from collections.abc import Collection
+from typing import Any
+
+from . import values
+
+
+def _number(metavar: str, text: str, spelling: Any = values.number) -> dict[str, Any]:
+    return {"metavar": metavar, "help": text, "type": spelling}
+
+
+def _file(text: str) -> dict[str, Any]:
+    return {"metavar": "FILE", "help": text}
+
+
+_GROUPS: dict[str, dict[str, dict[str, Any]]] = {
+    "the answer": {
+        "rtol": _number("R", "wanted relative error of each column, not a residual (default 1e-8)"),
+        "x0": _file("the start; the answer is the solution nearest to it"),
+        "mass": _file("a positive definite matrix in whose norm x is least"),
+        "rcond": _number("R", "singular values below R times the largest count as zero"),
+        "damp": _number("D", "add the Tikhonov term D^2 |x - x0|^2"),
+        "noise": _number(
+            "NORM",
+            "stop at a residual of the noise's norm: a number, or a file of one per column",
+            values.number_or_path,
+        ),
+    },
+    "the route": {
+        "inner": {"choices": ("auto", "cg", "amg", "direct"), "help": "how a step is taken (default auto)"},
+        "structure": {
+            "choices": ("auto", "general", "psd"),
+            "help": "psd declares M Hermitian semidefinite; general makes no use of that",
+        },
+        "preconditioner": _file("a matrix near M, to build multigrid or a factor from"),
+        "null_space": _file("known null vectors, as columns; they are verified and completed"),
+        "near_null_space": _file("near-null vectors for multigrid, such as rigid-body modes"),
+    },
+    "the paper's iteration": {
+        "mu": _number("MU", "a constant, or a schedule such as 1:10:100 whose last value stays", values.mu),
+        "criterion": _number(
+            "RULE", "the inner rule: luque[:eps=E,r=R] or armijo[:delta=D]", values.criterion
+        ),
+        "gtol": _number("G", "stop on the gradient norm, in place of --rtol"),
+        "xtol": _number("X", "stop on the step norm, in place of --rtol"),
+    },
+    "budgets": {
+        "maxiter": _number(
+            "N",
+            "most inner iterations, or most proximal steps with --mu, --criterion or --noise",
+            values.whole_number,
+        ),
+        "max_time": _number("SECONDS", "most time to spend, reading and writing aside"),
+        "threads": _number("N", "most threads to use", values.whole_number),
+        "progress": {"action": BooleanOptionalAction, "help": "show a progress bar on stderr, or never"},
+    },
+}
+SOLVER_OPTIONS = tuple(name for group in _GROUPS.values() for name in group)
+
+_READING: dict[str, dict[str, Any]] = {
+    "variable": {
+        "action": "append",
+        "type": values.variable,
+        "metavar": "[INPUT=]NAME",
+        "help": "the array in a .mat or .npz file: K for the matrix, or rhs=f, mass=B, ...; repeatable",
+    },
+    "layout": {"choices": ("dense", "triplets"), "help": "what a matrix in delimited text lists"},
+    "decimal": {
+        "choices": (".", ","),
+        "metavar": "MARK",
+        "help": 'the decimal mark of delimited text, "." or ","',
+    },
+    "max_bytes": _number("SIZE", "most that a compressed file may expand to, such as 4G", values.byte_count),
+}
+
+
+def add_shared_flags(parser: ArgumentParser, solver_options: Collection[str] = SOLVER_OPTIONS) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object in place of the summary")
+    for title, flags in _GROUPS.items():
+        _add_group(parser, title, {name: flags[name] for name in flags if name in solver_options})
+    _add_group(parser, "reading files (needed only when an error asks for one)", _READING)
+
+
+def _add_group(parser: ArgumentParser, title: str, flags: dict[str, dict[str, Any]]) -> None:
+    group = parser.add_argument_group(title)
+    for name, settings in flags.items():
+        group.add_argument(f"--{name.replace('_', '-')}", **settings)
+        if "_" in name:
+            group.add_argument(f"--{name}", **settings).help = SUPPRESS
