@@ -1,5 +1,6 @@
 """The pseudo-inverse as a linear operator."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,12 +12,14 @@ from numpy import ndarray
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
+from . import _cluster, _entries, _saving
 from ._inputs import arrays
 from ._inputs.options import checked_settings
 from ._job import Job, Turn
 from ._options import MatrixLike, Settings, SolveOptions
 from ._problem import Problem
 from ._result import ConvergenceError, ConvergenceWarning, Result, shortfall
+from ._sizes import require_memory
 from ._solved import Solved, gathered
 from .inner.budget import Budget, OutOfTime
 from .proximal.null_space import explicit_null_space
@@ -48,6 +51,15 @@ class PseudoInverse(LinearOperator):
         # A start belongs to the space of x, which the adjoint maps from.
         return replace(settings, x0=None) if self._turn.adjoint and settings.x0 is not None else settings
 
+    @property
+    def _column_dtype(self) -> np.dtype:
+        x0 = self._settings.x0
+        return np.result_type(self._problem.dtype, float if x0 is None else x0)
+
+    def _frozen(self) -> "PseudoInverse":
+        """The same inverse with the same set-up, out of reach of `update`."""
+        return PseudoInverse(_Shared(self._problem), self._turn)
+
     def solve(self, d: ArrayLike | sp.sparray, **options: Unpack[SolveOptions]) -> Result:
         """The least-squares solution of least norm, with its error estimate.
 
@@ -65,9 +77,9 @@ class PseudoInverse(LinearOperator):
         data, is_vector = arrays.right_hand_sides(d, self.shape[::-1], name)
         return Job(self._problem, self._turn, settings, data, is_vector)
 
-    def _unit_job(self, picked: ndarray, planned: int | None = None) -> Job:
-        """The job for these columns of the pseudo-inverse."""
-        settings, count = self._settings, self.shape[1]
+    def _unit_job(self, picked: ndarray, planned: int | None = None, **changes: Any) -> Job:
+        """The job for these columns of the pseudo-inverse, with `changes` to the settings."""
+        settings, count = replace(self._settings, **changes), self.shape[1]
         units = sp.csc_array(
             (np.ones(picked.size), picked, np.arange(picked.size + 1)), shape=(count, picked.size)
         )
@@ -81,11 +93,27 @@ class PseudoInverse(LinearOperator):
     def columns(self, indices: ArrayLike | slice) -> ndarray:
         """These columns, as an array of shape (n, k). A single integer gives shape (n, 1)."""
         picked = arrays.indices("indices", indices, self.shape[1]).ravel()
-        return converged(self._unit_job(picked).result(self._settings.progress)).x
+        return converged(_entries.columns(self, picked)).x
 
     def toarray(self) -> ndarray:
-        """The whole pseudo-inverse, dense."""
-        return self.columns(slice(None))
+        """The whole pseudo-inverse, dense.
+
+        If it has fewer rows than columns, the rows are solved for, and ``rtol`` then holds for each row.
+        ``columns(slice(None))`` always solves for columns.
+        """
+        return converged(_entries.whole(self)).x
+
+    def diagonal(self) -> ndarray:
+        """The main diagonal. The error of an entry is within ``rtol`` times the norm of its column."""
+        return converged(_entries.diagonal(self)).x
+
+    def entries(self, rows: ArrayLike | slice, cols: ArrayLike | slice) -> ndarray:
+        """What ``toarray()[rows, cols]`` would give: index arrays pair up, and ``np.ix_`` makes a submatrix.
+
+        Only the columns named are solved for, or the rows if they are fewer. The error of an entry is
+        within ``rtol`` times the norm of that column or row.
+        """
+        return converged(_entries.entries(self, rows, cols)).x
 
     def blocks(self) -> Iterator[tuple[slice, ndarray]]:
         """Each slice of columns with its dense block, in order. Only a few are held at a time."""
@@ -94,10 +122,43 @@ class PseudoInverse(LinearOperator):
                 raise ConvergenceError(gathered(part.X, [part], part.inner))
             yield span, part.X
 
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        columns: ArrayLike | slice | None = None,
+        diagonal: bool = False,
+        force: bool = False,
+        client: Any = None,
+        progress: bool | None = None,
+    ) -> _saving.Saved:
+        """Stream the pseudo-inverse to a ``.npy`` file or a ``.zarr`` store, a few blocks at a time.
+
+        After an interruption the same call goes on from the finished blocks; until then the others read as
+        NaN. If some block does not converge, the rest are written and `ConvergenceError` is raised.
+
+        columns
+            Save only these.
+        diagonal
+            Save only the diagonal, as a vector; with ``columns``, only their entries of it.
+        force
+            Replace whatever else is at `path`, in place of raising ``FileExistsError``.
+        client
+            A ``dask.distributed.Client``, whose workers solve for the blocks and write them.
+        progress
+            Whether to show a progress bar. By default, on a terminal.
+        """
+        return _saving.save(self._frozen(), path, columns, diagonal, force, client, progress)
+
+    def to_dask(self) -> Any:
+        """A lazy Dask array in chunks of whole columns. A chunk is solved for each time it is computed."""
+        return _cluster.lazy_array(self._frozen())
+
     def null_space(self) -> ndarray:
         """An orthonormal basis of the null space of M, of shape (n, nullity). ``P.H`` gives that of Mᴴ."""
         problem, size = self._problem, self.shape[0]
         if problem.scaled.is_zero:
+            require_memory((size, size), self.dtype)
             return np.eye(size, dtype=self.dtype)
         try:
             basis = explicit_null_space(
