@@ -70,4 +70,5 @@ def proximal_steps(M: MatrixLike, d: ArrayLike | sp.sparray, **options: Unpack[O
         if options.get(name) is not None:
             raise TypeError(f"proximal_steps does not take {name}; use lstsq")
     P = pinv(M, **options)
-    return islice(P._job(d, {"maxiter": None}).steps(), P._settings.maxiter)
+    # A copy, because the first step is not taken until it is asked for.
+    return islice(P._job(arrays.dense("d", d), {"maxiter": None}).steps(), P._settings.maxiter)

@@ -4,7 +4,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from itertools import islice
 from typing import TypeVar
 
@@ -17,6 +17,17 @@ _MOST_DEFAULT_THREADS = 8
 def default_threads() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min(cores, _MOST_DEFAULT_THREADS)
+
+
+def _wait_for_first(running: Sequence[Future[T]]) -> None:
+    """Raises as soon as any of them fails. Short waits let Ctrl-C through on every platform."""
+    while not running[0].done():
+        unfinished = [future for future in running if not future.done()]
+        for future in running:
+            if future not in unfinished:
+                future.result()
+        if running[0] in unfinished:
+            wait(unfinished, timeout=0.1, return_when=FIRST_COMPLETED)
 
 
 def in_order(
@@ -32,8 +43,7 @@ def in_order(
     try:
         running: deque[Future[T]] = deque(pool.submit(work, span) for span in islice(waiting, threads + 1))
         while running:
-            while not wait([running[0]], timeout=0.1).done:
-                pass
+            _wait_for_first(running)
             done = running.popleft().result()
             running.extend(pool.submit(work, span) for span in islice(waiting, 1))
             yield done

@@ -1,5 +1,7 @@
 """Check and copy numbers: vectors, blocks and matrices with entries."""
 
+from numbers import Number
+from os import PathLike
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,8 +16,27 @@ Data: TypeAlias = ndarray | sp.csc_array
 
 def _working_type(name: str, dtype: np.dtype, given: object) -> type:
     if dtype.kind not in "biufc":
-        raise TypeError(f"{name} must hold real or complex numbers, not {type(given).__name__} of {dtype}")
+        raise TypeError(f"{name} must hold real or complex numbers, not {_described(name, dtype, given)}")
     return complex if dtype.kind == "c" else float
+
+
+def _described(name: str, dtype: np.dtype, given: object) -> str:
+    kind = type(given).__name__
+    if name in ("M", "d") and isinstance(given, str | PathLike):
+        return f"{kind}; read a file with {'read_matrix' if name == 'M' else 'read_rhs'}"
+    if name in ("M", "preconditioner") and callable(given):
+        return f"{kind}; wrap a function in a LinearOperator"
+    return f"{kind} of {dtype}" if np.ndim(given) else kind  # type: ignore[arg-type]
+
+
+def _unboxed(name: str, array: ndarray) -> ndarray:
+    """NumPy keeps huge integers, fractions and a data frame's mixed columns as objects."""
+    if array.dtype.kind != "O" or not all(isinstance(value, Number) for value in array.flat):
+        return array
+    try:
+        return array.astype(complex if any(map(np.iscomplexobj, array.flat)) else float)
+    except OverflowError:
+        raise ValueError(f"{name} holds a number beyond the range of double precision") from None
 
 
 def _require_finite(name: str, values: ndarray) -> None:
@@ -33,7 +54,8 @@ def dense(name: str, given: Any, copy: bool = True) -> ndarray:
         array = np.asarray(given.toarray() if sp.issparse(given) else given)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: {error}") from None
-    with np.errstate(over="ignore"):
+    array = _unboxed(name, array)
+    with np.errstate(over="ignore", under="ignore"):
         array = array.astype(_working_type(name, array.dtype, given), copy=copy)
     _require_finite(name, array)
     return array
@@ -48,10 +70,10 @@ def compressed(name: str, given: Any) -> sp.csr_array:
     if not sp.issparse(given):
         return with_narrow_indices(sp.csr_array(given))
     # Built by hand, because SciPy's own conversions sum duplicates in the caller's arrays and precision.
-    source = given if given.format in ("csr", "csc") else given.tocoo()
-    with np.errstate(over="ignore"):
-        values = source.data.astype(_working_type(name, source.dtype, given))
     try:
+        source = given if given.format in ("csr", "csc") else given.tocoo()
+        with np.errstate(over="ignore", under="ignore"):
+            values = source.data.astype(_working_type(name, source.dtype, given))
         if source.format == "coo":
             csr = sp.coo_array((values, source.coords), shape=source.shape).tocsr()
         else:

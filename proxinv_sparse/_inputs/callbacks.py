@@ -3,7 +3,6 @@
 import os
 import threading
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,10 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..inner import blocks
 from ..inner.augmented import Unresolved
+
+
+def declared_field(operator: Any) -> np.dtype:
+    return np.dtype(complex if np.dtype(getattr(operator, "dtype", None)).kind == "c" else float)
 
 
 class Turns:
@@ -36,15 +39,20 @@ class Product:
         self.height, self.width = owner.shape[::-1] if adjoint else owner.shape
         self.scale = 1.0
         self.tolerance = 1e-12  #: for its block product to agree with its vector product
+        self._block_product: Callable[[ndarray], Any] | None = None
+        self._block_product_tried = False
 
     def __call__(self, X: ndarray) -> ndarray:
         with self._turns.lock:
+            if X.shape[1] > 1 and not self._block_product_tried:
+                self._block_product, self._block_product_tried = self._own_block_product(X.dtype), True
             if X.shape[1] > 1 and self._block_product is not None:
                 image = np.asarray(self._block_product(X.copy()))
                 self._check(image, X.shape[1], X.dtype)
-                out = np.multiply(image, self.scale, dtype=X.dtype, order="C")
             else:
-                out = self._by_columns(X)
+                image = self._by_columns(X)
+            with np.errstate(all="ignore"):
+                out = np.multiply(image, self.scale, dtype=X.dtype, order="C")
         if not np.isfinite(out).all():
             if not blocks.peaks(X).max() < 1e100:  # the fault is ours
                 raise Unresolved
@@ -52,15 +60,21 @@ class Product:
         return out
 
     def of_vector(self, x: ndarray) -> ndarray:
-        return np.asarray(getattr(self._owner, self._method)(x.copy()))
+        try:
+            return np.asarray(getattr(self._owner, self._method)(x.copy()))
+        except ValueError as error:
+            # SciPy meets a callback's wrong length first, and does not say whose it is.
+            if isinstance(self._owner, LinearOperator) and str(error).startswith("cannot reshape"):
+                self._check(np.asarray(getattr(self._owner, f"_{self._method}")(x.copy())), 1, x.dtype)
+            raise
 
     def _by_columns(self, X: ndarray) -> ndarray:
         out = np.empty((X.shape[1], self.height), X.dtype)
         for j in range(X.shape[1]):
             image = self.of_vector(X[:, j])
             self._check(image, 1, X.dtype)
-            np.multiply(image.reshape(-1), self.scale, out=out[j], dtype=X.dtype)
-        return np.ascontiguousarray(out.T)
+            out[j] = image.reshape(-1)
+        return out.T
 
     def _check(self, image: ndarray, columns: int, dtype: np.dtype) -> None:
         if image.size != self.height * columns or (columns > 1 and image.shape[0] != self.height):
@@ -70,19 +84,17 @@ class Product:
         if not np.can_cast(image.dtype, dtype, "same_kind"):
             raise TypeError(f"{self.label} returned {image.dtype} for a vector of {dtype}")
 
-    @cached_property
-    def _block_product(self) -> Callable[[ndarray], Any] | None:
+    def _own_block_product(self, dtype: np.dtype) -> Callable[[ndarray], Any] | None:
         """The operator's own matmat, if it has one that agrees with its matvec."""
         product = getattr(self._owner, self._method.replace("vec", "mat"), None)
         if product is None or self._only_loops():
             return None
-        dtype = np.dtype(complex if np.dtype(getattr(self._owner, "dtype", None)).kind == "c" else float)
         X = blocks.random_block(self.width, 2, dtype, stream=8)
+        expected = self._by_columns(X)
+        # SciPy's sums and products of operators pass on blocks that their parts may not take.
         try:
-            image, expected = np.multiply(product(X.copy()), self.scale, dtype=dtype), self._by_columns(X)
-        except (
-            Exception
-        ):  # SciPy's sums and products of operators pass on blocks that their parts may not take
+            image = np.asarray(product(X.copy())).astype(dtype, casting="same_kind")
+        except Exception:
             return None
         agrees = (
             image.shape == expected.shape

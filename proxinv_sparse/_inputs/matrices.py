@@ -11,9 +11,10 @@ from ..inner import blocks
 from ..inner.matrix import Matrix, without_zeros
 from ..inner.operator import Operator
 from . import arrays, operators
+from .callbacks import declared_field
 
-# A supplied null vector need only be plausible: it is refined and tested again before use.
-_PLAUSIBLY_NULL = 1e-7
+# A supplied null vector may have single precision: it is refined and tested again before use.
+_PLAUSIBLY_NULL = 1e-6
 
 
 @dataclass(frozen=True)
@@ -46,13 +47,7 @@ def scaled(name: str, given: Any, structure: str = "auto") -> Scaled:
         return _scaled_entries(name, csr, structure)
     examined = operators.examined(name, given, hermitian=structure == "psd")
     if examined is None:
-        return Scaled(
-            Matrix(
-                sp.csr_array(
-                    shape, dtype=complex if np.dtype(getattr(given, "dtype", None)).kind == "c" else float
-                )
-            )
-        )
+        return Scaled(Matrix(sp.csr_array(shape, dtype=declared_field(given))))
     operator, factor = examined
     return Scaled(operator, 1 - int(np.frexp(abs(factor))[1]), float(np.sign(factor)))
 
@@ -120,9 +115,14 @@ def unit_vectors(name: str, given: ndarray | None, operator: Operator) -> ndarra
     columns = np.ascontiguousarray(columns, np.result_type(columns, operator.dtype))
     if not blocks.peaks(columns).all():
         raise ValueError(f"{name} has a column of zeros")
-    columns = columns if operator.dtype.kind == "c" else blocks.reals(columns)
-    columns = blocks.take(columns, np.flatnonzero(blocks.peaks(columns)))
-    return columns / blocks.norms(columns)
+    columns = columns / blocks.norms(columns)
+    if columns.dtype != operator.dtype:
+        # Turned so that the real part is the larger, an imaginary part is either a new direction or rounding.
+        turned = columns * np.exp(-0.5j * np.angle((columns**2).sum(axis=0)))
+        further = turned.imag[:, np.linalg.norm(turned.imag, axis=0) > 1e-3]
+        columns = np.ascontiguousarray(np.hstack([turned.real, further]))
+        columns /= blocks.norms(columns)
+    return columns
 
 
 def require_null(vectors: ndarray, operator: Operator, rcond: float | None) -> None:
@@ -131,8 +131,10 @@ def require_null(vectors: ndarray, operator: Operator, rcond: float | None) -> N
         misfits = blocks.norms(image / without_zeros(operator.row_sizes)[:, None])
     else:
         misfits = blocks.norms(image) / operator.norm
-    if misfits.max() > max(_PLAUSIBLY_NULL, 2 * (rcond or 0.0), 100 * operator.rounding / operator.norm):
+    allowed = max(_PLAUSIBLY_NULL, 2 * (rcond or 0.0), 100 * operator.rounding / operator.norm)
+    if (wrong := np.flatnonzero(misfits > allowed)).size:
         raise ValueError(
-            f"null_space is wrong: M does not vanish on its column {misfits.argmax()} "
-            f"(‖M v‖ is {misfits.max():.0e} of ‖M‖‖v‖). Vectors that are only nearly null belong in near_null_space"
+            f"null_space is wrong: M does not vanish on its column {wrong[0]} "
+            f"(‖M v‖ is {misfits[wrong[0]]:.0e} of ‖M‖‖v‖). "
+            "Vectors that are only nearly null belong in near_null_space"
         )

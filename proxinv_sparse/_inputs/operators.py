@@ -9,7 +9,7 @@ from numpy import ndarray
 from ..inner import blocks
 from ..inner.blocks import EPS
 from ..inner.matrix_free import MatrixFree, Traits
-from .callbacks import Product, Turns
+from .callbacks import Product, Turns, declared_field
 
 # Half precision aside, no rounding is this large.
 _NOT_LINEAR = 1e-4
@@ -36,6 +36,9 @@ def examined(name: str, given: Any, hermitian: bool) -> tuple[MatrixFree, float]
     x, y, z, image = _first_product(forward, given, shape)
     peak = float(blocks.peaks(image)[0])
     if peak == 0:
+        back = _adjoint_product(backward, given, z)
+        if back is not None and back.any():
+            raise ValueError(f"{name}.rmatvec is not the adjoint of {name}.matvec, which returns zero")
         return None
     forward.scale = float(np.ldexp(1.0, np.clip(-np.frexp(peak)[1], -1000, 1000)))
     if shape[0] == shape[1] and blocks.dots(x, image * forward.scale)[0] < 0:
@@ -79,7 +82,7 @@ def _first_product(
     forward: Product, given: Any, shape: tuple[int, int]
 ) -> tuple[ndarray, ndarray, ndarray, ndarray]:
     """Test vectors x, y and z in the operator's field, and M x. A declared real type may be a guess."""
-    dtype = np.dtype(complex if np.dtype(getattr(given, "dtype", None)).kind == "c" else float)
+    dtype = declared_field(given)
     x = blocks.random_block(shape[1], 1, dtype, stream=20)
     if dtype.kind != "c":
         try:

@@ -1,6 +1,7 @@
 """Check options by themselves, before the matrix is looked at."""
 
 import difflib
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -40,9 +41,13 @@ def _number(condition: Callable[[float], bool], wanted: str) -> Check:
             value = value.item()
         if isinstance(value, bool) or not isinstance(value, Real):
             raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
-        if not condition(float(value)):
+        try:
+            number = float(value)
+        except OverflowError:
+            raise ValueError(f"{name} is beyond the range of double precision") from None
+        if not condition(number):
             raise ValueError(f"{name} must be {wanted}, not {value}")
-        return float(value)
+        return number
 
     return check
 
@@ -54,7 +59,8 @@ _fraction = _number(lambda value: 0 < value < 1, "between 0 and 1")
 
 def _integer(least: int) -> Check:
     def check(name: str, value: Any) -> int:
-        if isinstance(value, bool) or not isinstance(value, Integral):
+        whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+        if isinstance(value, bool) or not whole:
             raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
         if int(value) < least:
             raise ValueError(f"{name} must be at least {least}, not {value}")
@@ -80,7 +86,7 @@ class _CheckedSchedule:
     """A function of k whose values are checked as they come."""
 
     def __init__(self, name: str, function: Callable[[int], float]) -> None:
-        self.name, self.function = name, function
+        self.name, self.function = name, _function(name, function)
         self(0)
 
     def __call__(self, k: int) -> float:
@@ -111,6 +117,12 @@ def _noise(name: str, value: Any) -> ndarray | None:
 def _function(name: str, value: Any) -> Any:
     if not callable(value):
         raise TypeError(f"{name} must be callable, not {type(value).__name__}")
+    try:
+        inspect.signature(value, follow_wrapped=False).bind(None)
+    except TypeError as error:
+        raise TypeError(f"{name} must be callable with one argument: {error}") from None
+    except ValueError:  # some built-in functions have no signature
+        pass
     return value
 
 
