@@ -82,7 +82,7 @@ SMALLEST = 1.5
 
 @cache
 def sample(kind):
-    """A read-only matrix of this kind with singular values from SMALLEST to 12, data, and its pseudo-inverse."""
+    """A matrix with singular values from SMALLEST to 12, data, and its pseudo-inverse, all read-only."""
     shape, rank, dtype, hermitian = KINDS[kind]
     M = with_singular_values([*np.linspace(12, 4, rank - 1), SMALLEST], shape, dtype, 1, hermitian)
     arrays = M, 3 * normal(2, shape[0], dtype), dense_pinv(M)
@@ -167,3 +167,48 @@ def attempt(M, d, **options):
         f"{warning.filename}:{warning.lineno}: {warning.message}" for warning in caught
     ]
     return result
+
+
+#: Of rank 3, and exact in every number type.
+WHOLE_NUMBERS = np.array(
+    [[1.0, 0, 2, 3], [0, 3, 0, 3], [4, 0, 0, 4], [0, 0, 0, 0], [1, 1, 1, 3], [0, 2, 5, 7]]
+)
+
+
+def _stored_as(A, values, indices, starts):
+    """Set by hand, because the constructor would tidy them."""
+    B = sp.csr_array(A.shape)
+    B.data, B.indices, B.indptr = values, indices, starts
+    return B
+
+
+def _unsorted(A):
+    order = np.lexsort((-A.indices, A.tocoo().row))
+    return _stored_as(A, A.data[order], A.indices[order], A.indptr.copy())
+
+
+def _with_stored_zeros(A):
+    B = sp.csr_array(np.ones(A.shape))
+    B.data = A.toarray().ravel()
+    return B
+
+
+def _with_duplicates(A):
+    parts = np.outer(A.data, [3, -2]).ravel()
+    return _stored_as(A, parts, A.indices.repeat(2), 2 * A.indptr)
+
+
+#: Other ways to store a CSR matrix of whole numbers.
+UNTIDY = {
+    "64-bit": lambda A: _stored_as(A, A.data.copy(), A.indices.astype("i8"), A.indptr.astype("i8")),
+    "unsigned": lambda A: _stored_as(A, A.data.copy(), A.indices.astype("i4"), A.indptr.astype("u8")),
+    "unsorted": _unsorted,
+    "duplicates": _with_duplicates,
+    "duplicate triplets": lambda A: _with_duplicates(A).tocoo(),
+    "stored zeros": _with_stored_zeros,
+    "spare room": lambda A: _stored_as(A, np.r_[A.data, np.nan], np.r_[A.indices, -1], A.indptr.copy()),
+    "strided": lambda A: _stored_as(A, *(part.repeat(2)[::2] for part in (A.data, A.indices, A.indptr))),
+    "read-only": lambda A: _stored_as(
+        A, *(np.broadcast_to(part, part.shape) for part in (A.data, A.indices, A.indptr))
+    ),
+}

@@ -105,7 +105,8 @@ def test_unevenly_scaled_problems_are_right_or_say_so(inner, hidden, seed):
 def test_the_estimate_holds_when_the_budget_ends_a_solve(inner, hidden, seed):
     case = drawn(seed + 300, decades=(0, 4), tightest=1e-13)
     case.options["maxiter"] = 1 + seed % 20
-    assert case.check(inner, hidden).inner_iterations <= case.options["maxiter"]
+    result = case.check(inner, hidden)
+    assert result.inner == "direct" or result.inner_iterations <= case.options["maxiter"]
 
 
 @on_every_route

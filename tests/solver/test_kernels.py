@@ -1,0 +1,209 @@
+"""The compiled kernels, through their thin wrappers, against SciPy, NumPy and exact arithmetic."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.linalg import norm
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.csgraph import connected_components
+from solver.builders import EPS, assert_close, neumann, normal, real_form
+
+from proxinv_sparse.inner import blocks
+from proxinv_sparse.inner.amg import build_hierarchy
+from proxinv_sparse.inner.augmented import augmented_matrix
+from proxinv_sparse.inner.budget import Budget
+from proxinv_sparse.inner.factor import Singular, factorize
+from proxinv_sparse.inner.matrix import Matrix, as_matrix
+from proxinv_sparse.inner.vcycle import Hierarchy, Level
+from proxinv_sparse.kernels import structure
+from proxinv_sparse.kernels.lanes import lane_groups
+
+#: Types of matrix and block, and the block's width: 31 meets every vector width, and 33 repeats one.
+every_block = pytest.mark.parametrize(
+    ("field", "dtype", "width"),
+    [(float, float, 1), (float, float, 31), (float, float, 33), (float, complex, 3), (complex, complex, 3)],
+)
+every_field = pytest.mark.parametrize("field", [float, complex])
+
+
+def sparse(shape, dtype, seed=0):
+    """With an empty row and an empty column."""
+    entries = normal(seed, shape, dtype) * (np.random.default_rng(seed + 1).random(shape) < 0.3)
+    entries[1], entries[:, 2] = 0, 0
+    return sp.csr_array(entries)
+
+
+def block(height, width, dtype, seed=5):
+    return np.ascontiguousarray(normal(seed, (height, width), dtype))
+
+
+def test_lane_groups_cover_every_column_once():
+    for width in range(130):
+        assert [column for group in lane_groups(width) for column in group] == list(range(width))
+
+
+@every_block
+def test_products(field, dtype, width):
+    A = sparse((13, 9), field)
+    matrix, X, B = as_matrix(A), block(9, width, dtype), block(13, width, dtype)
+    assert_close(matrix.apply(X), A @ X, 1e-14)
+    assert_close(matrix.adjoint.apply(B), A.conj().T @ B, 1e-14)
+    expected = 2.5 * (A @ X) - 0.75 * B
+    assert_close(matrix.apply_add(X, 2.5, B, -0.75), expected, 1e-14)
+    matrix.apply_add(X, 2.5, B, -0.75, out=B)
+    assert_close(B, expected, 1e-14)
+
+
+def test_a_product_with_64_bit_indices():
+    A, X = sparse((13, 9), float), block(9, 1, float)
+    A.indices, A.indptr = A.indices.astype(np.int64), A.indptr.astype(np.int64)
+    assert_close(Matrix(A).apply(X), A @ X, 1e-14)
+
+
+@every_block
+def test_a_shifted_product_returns_the_curvature(field, dtype, width):
+    A, X = sparse((11, 11), field), block(11, width, dtype)
+    out = np.full_like(X, np.nan)
+    curvature = as_matrix(A).apply_shifted(X, 0.25, out)
+    assert_close(out, A @ X + 0.25 * X, 1e-14)
+    assert_allclose(curvature, (X.conj() * out).sum(axis=0).real, atol=1e-12)
+
+
+@every_block
+def test_a_compensated_residual_survives_total_cancellation(field, dtype, width):
+    A, X = sparse((7, 20), field), block(20, width, dtype)
+    B = A @ X
+    exact = np.frompyfunc(Fraction, 1, 1)
+    stacked_X, stacked_B = (exact(np.vstack([part.real, part.imag])) for part in (X, B))
+    real, imag = np.split((stacked_B - exact(real_form(A.toarray())) @ stacked_X).astype(float), 2)
+    assert 0 < norm(real) < 1e-13
+    assert_allclose(as_matrix(A).residual(B, X, precise=True), real + 1j * imag, rtol=EPS, atol=1e-29)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize(("height", "width"), [(1, 1), (700, 1), (301, 3), (40, 16), (3, 300)])
+def test_column_sums_and_fused_updates(height, width, dtype):
+    X, Y, factors = block(height, width, dtype, 1), block(height, width, dtype, 2), block(1, width, float)[0]
+    assert_allclose(blocks.dots(X, Y), (X.conj() * Y).sum(axis=0).real, atol=1e-11)
+    assert_array_equal(blocks.peaks(X), np.maximum(abs(X.real), abs(X.imag)).max(axis=0))
+    expected = Y - factors * X
+    assert_allclose(blocks.add_multiples(Y, factors, X, -1.0), norm(expected, axis=0) ** 2, rtol=1e-12)
+    assert_close(Y, expected, 1e-14)
+    expected = factors * Y + X
+    assert_allclose(blocks.scale_and_add(Y, factors, X), norm(expected, axis=0) ** 2, rtol=1e-12)
+    assert_close(Y, expected, 1e-14)
+
+
+@every_field
+def test_norms_neither_overflow_nor_underflow(field):
+    X, units = block(50, 4, field), np.array([1e-300, 0, 1, 1e300])
+    assert_allclose(blocks.norms(X * units), norm(X, axis=0) * units, rtol=1e-14)
+
+
+def test_nan_is_not_optimised_away_and_stays_in_its_column():
+    X = block(600, 2, float)
+    X[300, 1] = np.nan
+    assert list(np.isnan(blocks.dots(X, X))) == [False, True]
+    assert list(np.isnan(as_matrix(neumann(600)).apply(X)).sum(axis=0)) == [0, 3]
+
+
+@every_block
+@pytest.mark.parametrize("diagonal_pivots", [None, 0.01])
+def test_solves_with_a_factor(diagonal_pivots, field, dtype, width):
+    A, B = sparse((30, 30), field) + sp.eye_array(30), block(30, width, dtype)
+    factor = factorize(sp.csc_array(A), diagonal_pivots, Budget())
+    assert_close(factor.solve(B), np.linalg.solve(A.toarray(), B), 1e-10)
+    assert_close(factor.solve(B, adjoint=True), np.linalg.solve(A.toarray().conj().T, B), 1e-10)
+
+
+def test_a_zero_pivot_is_reported():
+    with pytest.raises(Singular):
+        factorize(sp.csc_array(np.ones((3, 3))), None, Budget())
+
+
+def dense_cycle(A, prolongations, B):
+    if not prolongations:
+        return np.linalg.solve(A, B)
+    P, X = prolongations[0], np.linalg.solve(np.tril(A), B)
+    X = X + P @ dense_cycle(P.conj().T @ A @ P, prolongations[1:], P.conj().T @ (B - A @ X))
+    return X + np.linalg.solve(np.triu(A), B - A @ X)
+
+
+@every_block
+def test_a_v_cycle_is_gauss_seidel_around_a_coarse_correction(field, dtype, width):
+    root = sparse((24, 24), field).toarray()
+    A = coarse = root.conj().T @ root + np.eye(24)
+    prolongations = [sparse(shape, field).toarray() + 3 * np.eye(*shape) for shape in [(24, 10), (10, 4)]]
+    levels = []
+    for P in prolongations:
+        levels.append(Level.of(sp.csr_array(coarse), sp.csr_array(P)))
+        coarse = P.conj().T @ coarse @ P
+    hierarchy, B = Hierarchy(levels, as_matrix(np.linalg.inv(coarse))), block(24, width, dtype)
+    for cycle, rtol in [(hierarchy.cycle(), 1e-12), (hierarchy.single.cycle(), 1e-4)][
+        : 2 if width == 1 else 1
+    ]:
+        for _ in range(2):  # the work blocks are reused
+            out = np.full_like(B, np.nan)
+            cycle(B, out)
+            assert_close(out, dense_cycle(A, prolongations, B), rtol)
+
+
+@pytest.mark.parametrize("candidates", [None, np.ones((400, 1))], ids=["classical", "aggregation"])
+def test_a_hierarchy_is_a_good_definite_preconditioner(candidates):
+    A = as_matrix(neumann(20, 20, seed=0) + 1e-6 * sp.eye_array(400)).csr
+    hierarchy, inverse = build_hierarchy(A, candidates, Budget()), np.empty((400, 400))
+    hierarchy.cycle()(np.eye(400), inverse)
+    assert hierarchy.levels
+    assert_close(inverse, inverse.T, 1e-6)
+    root = np.linalg.cholesky(A.toarray())
+    spectrum = np.linalg.eigvalsh(root.T @ inverse @ root)
+    assert spectrum[0] > 0.2 and spectrum[-1] < 1.001
+
+
+@every_field
+def test_sizes_of_a_matrix(field):
+    A = sparse((13, 9), field)
+    matrix, entries = as_matrix(A), A.toarray()
+    lower, upper, longest = structure.measure(*matrix.rows, 9)
+    assert lower == pytest.approx(max(norm(entries, axis=axis).max() for axis in (0, 1)))
+    assert upper == pytest.approx((norm(entries, 1) * norm(entries, np.inf)) ** 0.5)
+    assert longest == max(np.count_nonzero(entries, axis).max() for axis in (0, 1))
+    assert_allclose(matrix.row_sizes, abs(entries).max(axis=1), rtol=1e-15)
+
+
+@every_field
+def test_symmetry_is_seen_in_values_and_in_pattern(field):
+    root = sparse((12, 12), field).toarray() + np.eye(12)
+    A = root.conj().T @ root
+    assert_allclose(as_matrix(A).semidefinite_diagonal, A.diagonal().real)
+    for row, column in np.argwhere(A):
+        for factor in (0, 1 + 1e-9) if row != column else ():
+            changed = A.copy()
+            changed[row, column] *= factor
+            assert not as_matrix(changed).is_hermitian
+
+
+@every_field
+def test_equilibration_evens_out_rows_and_columns_without_rounding(field):
+    A = normal(0, (9, 7), field) * np.outer(np.geomspace(1e-30, 1, 9), np.geomspace(1, 1e-20, 7))
+    matrix = as_matrix(A)
+    rows, columns = matrix.equilibration
+    even = matrix.rescaled(rows, columns).csr.toarray()
+    assert_array_equal(even / np.outer(rows, columns), A)
+    assert all(0.05 < peak < 4 for axis in (0, 1) for peak in abs(even).max(axis=axis))
+
+
+@every_field
+def test_the_augmented_matrix(field):
+    A = sparse((7, 5), field)
+    expected = sp.block_array([[0.5 * sp.eye_array(7), A], [A.conj().T, -0.5 * sp.eye_array(5)]])
+    assert_array_equal(augmented_matrix(as_matrix(A), 0.5).csr.toarray(), expected.toarray())
+
+
+def test_components_and_depth_of_a_graph():
+    graph = as_matrix(sp.block_diag([neumann(5, 7), sp.csr_array((1, 1)), neumann(20)]))
+    labels, depth, *_ = structure.breadth_first(*graph.rows[:2], 100)
+    assert_array_equal(labels, connected_components(abs(graph.csr))[1])
+    assert depth == 20
