@@ -9,9 +9,10 @@ from scipy.sparse.linalg import splu
 
 from ..kernels import structure, sweeps
 from ..kernels.lanes import lane_groups
+from ..kernels.rows import Rows
 from .blocks import seen_by
 from .budget import Budget
-from .matrix import Rows, kernel_rows
+from .matrix import kernel_rows
 
 # Smaller matrices factor before anyone could press Ctrl-C, and a thread would cost them time.
 _QUICK_SIZE = 4000

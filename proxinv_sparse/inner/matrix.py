@@ -8,13 +8,12 @@ from numpy import ndarray
 
 from ..kernels import products, structure
 from ..kernels.lanes import lane_groups
+from ..kernels.rows import Rows
 from .blocks import EPS, seen_by
 from .operator import Operator
 
 # Assembly leaves a symmetric form's matrix unsymmetric by a few roundings.
 _ASSEMBLY_NOISE = 1e-14
-
-Rows = tuple[ndarray, ndarray, ndarray]
 
 
 def kernel_rows(compressed: sp.csr_array | sp.csc_array) -> Rows:
@@ -38,21 +37,21 @@ class Matrix(Operator):
         out = self._output(X, out)
         source, target = seen_by(self.dtype, X), seen_by(self.dtype, out)
         for lanes in lane_groups(source.shape[1]):
-            products.multiply(*self.rows, source, target, lanes)
+            products.multiply(self.rows, source, target, lanes)
         return out
 
     def apply_add(self, X: ndarray, a: float, B: ndarray, b: float, out: ndarray | None = None) -> ndarray:
         out = self._output(X, out)
         source, target, added = seen_by(self.dtype, X), seen_by(self.dtype, out), seen_by(self.dtype, B)
         for lanes in lane_groups(source.shape[1]):
-            products.multiply_add(*self.rows, source, target, added, a, b, lanes)
+            products.multiply_add(self.rows, source, target, added, a, b, lanes)
         return out
 
     def apply_shifted(self, X: ndarray, shift: float, out: ndarray) -> ndarray:
         dots = np.empty((1, X.shape[1]), X.dtype)
         source, target, sums = seen_by(self.dtype, X), seen_by(self.dtype, out), seen_by(self.dtype, dots)
         for lanes in lane_groups(source.shape[1]):
-            products.multiply_shifted(*self.rows, source, target, sums, shift, lanes)
+            products.multiply_shifted(self.rows, source, target, sums, shift, lanes)
         return dots[0].real + dots[0].imag if X.dtype.kind == "c" else dots[0]
 
     def residual(self, D: ndarray, X: ndarray, precise: bool = False) -> ndarray:
@@ -61,7 +60,7 @@ class Matrix(Operator):
         out = np.empty_like(D)
         source, target, data = seen_by(self.dtype, X), seen_by(self.dtype, out), seen_by(self.dtype, D)
         for lanes in lane_groups(source.shape[1]):
-            products.compensated_residual(*self.rows, source, target, data, lanes)
+            products.compensated_residual(self.rows, source, target, data, lanes)
         return out
 
     @cached_property

@@ -47,7 +47,8 @@ class SquareStepper:
         if not met.all():
             # The step's own correction sees errors that the rounding of X would hide from the next step.
             matrix = self.matrix.adjoint if self.transposed else self.matrix
-            correction = self.solve(matrix.residual(residual.value, delta, precise=True))
+            left = matrix.residual(residual.value, delta, precise=True)
+            correction = self.solve(left if residual.remainder is None else left + residual.remainder())
             delta += correction
             error, solves = np.minimum(self._error(correction), 4 * blocks.norms(correction)), 2
         never = np.zeros(width, bool)

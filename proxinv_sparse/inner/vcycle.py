@@ -9,9 +9,10 @@ from numpy import ndarray
 
 from ..kernels import structure, sweeps
 from ..kernels.lanes import lane_groups
+from ..kernels.rows import Rows
 from .blocks import seen_by
-from .matrix import Matrix, Rows, kernel_rows
-from .systems import NotSemidefinite, Preconditioner
+from .matrix import Matrix, kernel_rows
+from .systems import Preconditioner
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,7 @@ class Level:
     coarse_size: int
 
     @classmethod
-    def of(cls, A: sp.csr_array, prolongation: sp.csr_array) -> "Level":
-        diagonal = A.diagonal().real
-        if diagonal.min() < 0:
-            raise NotSemidefinite
+    def of(cls, A: sp.csr_array, diagonal: ndarray, prolongation: sp.csr_array) -> "Level":
         inverse = np.divide(1.0, diagonal, out=np.zeros(diagonal.size), where=diagonal > 0)
         lower, upper = structure.split_triangles(*kernel_rows(A))
         return cls(lower, upper, inverse, kernel_rows(prolongation), prolongation.shape[1])

@@ -76,13 +76,33 @@ def _fused(builder: Any, name: str, lanes: Lanes, *operands: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)
 
 
+def address(context: Any, builder: Any, kind: Any, block: Any, row: Any, columns: Any, lanes: Lanes) -> Any:
+    """Of block[row, columns]. The block is of the array type `kind`."""
+    block = context.make_array(kind)(context, builder, block)
+    width, first = builder.extract_value(block.shape, 1), builder.extract_value(columns, 0)
+    pointer = builder.gep(builder.gep(block.data, [first]), [builder.mul(row, width)])
+    return builder.bitcast(pointer, lanes.vector.as_pointer())
+
+
 def _address(context: Any, builder: Any, signature: Any, args: Any, lanes: Lanes) -> Any:
-    block = context.make_array(signature.args[0])(context, builder, args[0])
     row = context.cast(builder, args[1], signature.args[1], types.intp)
-    offset = builder.add(
-        builder.mul(row, builder.extract_value(block.shape, 1)), builder.extract_value(args[2], 0)
-    )
-    return builder.bitcast(builder.gep(block.data, [offset]), lanes.vector.as_pointer())
+    return address(context, builder, signature.args[0], args[0], row, args[2], lanes)
+
+
+def fused_add(
+    context: Any, builder: Any, lanes: Lanes, total: Any, kind: Any, scalar: Any, vector: Any
+) -> Any:
+    """total + scalar * vector, for a scalar of the type `kind`."""
+    if isinstance(kind, types.Complex):
+        parts, kind = context.make_complex(builder, kind, scalar), kind.underlying_float
+        terms = [(parts.real, vector), (parts.imag, _times_i(builder, vector, lanes))]
+    else:
+        terms = [(scalar, vector)]
+    for factor, term in terms:
+        total = _fused(
+            builder, "fmuladd", lanes, _broadcast(context, builder, factor, kind, lanes), term, total
+        )
+    return total
 
 
 def _is_block(array: Any) -> bool:
@@ -101,8 +121,8 @@ def load(_: Any, block: Any, row: Any, lanes: Any) -> Any:
     result = Lanes(block.dtype, len(lanes))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args, result)
-        return builder.load(address, align=result.real.bitwidth // 8)
+        pointer = _address(context, builder, signature, args, result)
+        return builder.load(pointer, align=result.real.bitwidth // 8)
 
     return (result(block, row, lanes), generate) if _is_block(block) else None
 
@@ -113,8 +133,8 @@ def store(_: Any, block: Any, row: Any, lanes: Any, value: Any) -> Any:
     target = Lanes(block.dtype, len(lanes))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, signature, args, target)
-        builder.store(_convert(builder, args[3], value, target), address, align=target.real.bitwidth // 8)
+        pointer = _address(context, builder, signature, args, target)
+        builder.store(_convert(builder, args[3], value, target), pointer, align=target.real.bitwidth // 8)
 
     return (types.void(block, row, lanes, value), generate) if _is_block(block) else None
 
@@ -124,16 +144,8 @@ def add_scaled(_: Any, total: Any, scalar: Any, value: Any) -> Any:
     """total + scalar * value, in the precision of `total`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        result, vector = args[0], _convert(builder, args[2], value, total)
-        if isinstance(scalar, types.Complex):
-            parts, real = context.make_complex(builder, scalar, args[1]), scalar.underlying_float
-            terms = [(parts.real, vector), (parts.imag, _times_i(builder, vector, total))]
-        else:
-            terms, real = [(args[1], vector)], scalar
-        for factor, term in terms:
-            factors = _broadcast(context, builder, factor, real, total)
-            result = _fused(builder, "fmuladd", total, factors, term, result)
-        return result
+        vector = _convert(builder, args[2], value, total)
+        return fused_add(context, builder, total, args[0], scalar, args[1], vector)
 
     return total(total, scalar, value), generate
 

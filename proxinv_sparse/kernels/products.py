@@ -4,70 +4,44 @@ from numpy import ndarray
 
 from .jit import strict_kernel
 from .lanes import add_scaled, load, product_error, scaled, store, times_i, zeros
-
-Columns = tuple[int, ...]
+from .rows import Columns, Rows, row_product
 
 
 @strict_kernel
-def multiply(
-    starts: ndarray, columns: ndarray, values: ndarray, X: ndarray, out: ndarray, lanes: Columns
-) -> None:
+def multiply(rows: Rows, X: ndarray, out: ndarray, lanes: Columns) -> None:
     """out = A X"""
     for i in range(out.shape[0]):
-        total = zeros(out, lanes)
-        for k in range(starts[i], starts[i + 1]):
-            total = add_scaled(total, values[k], load(X, columns[k], lanes))
-        store(out, i, lanes, total)
+        store(out, i, lanes, row_product(rows, i, X, lanes))
 
 
 @strict_kernel
 def multiply_add(
-    starts: ndarray,
-    columns: ndarray,
-    values: ndarray,
-    X: ndarray,
-    out: ndarray,
-    B: ndarray,
-    a: float,
-    b: float,
-    lanes: Columns,
+    rows: Rows, X: ndarray, out: ndarray, B: ndarray, a: float, b: float, lanes: Columns
 ) -> None:
     """out = a A X + b B, where `out` may be `B`."""
     for i in range(out.shape[0]):
-        total = zeros(out, lanes)
-        for k in range(starts[i], starts[i + 1]):
-            total = add_scaled(total, values[k], load(X, columns[k], lanes))
+        total = row_product(rows, i, X, lanes)
         store(out, i, lanes, add_scaled(scaled(b, load(B, i, lanes)), a, total))
 
 
 @strict_kernel
 def multiply_shifted(
-    starts: ndarray,
-    columns: ndarray,
-    values: ndarray,
-    X: ndarray,
-    out: ndarray,
-    dots: ndarray,
-    shift: float,
-    lanes: Columns,
+    rows: Rows, X: ndarray, out: ndarray, dots: ndarray, shift: float, lanes: Columns
 ) -> None:
     """out = (A + shift I) X. The one row of `dots` gets the column sums of X * out, part by part."""
     dot = zeros(out, lanes)
     for i in range(out.shape[0]):
         own = load(X, i, lanes)
-        total = scaled(shift, own)
-        for k in range(starts[i], starts[i + 1]):
-            total = add_scaled(total, values[k], load(X, columns[k], lanes))
+        total = add_scaled(row_product(rows, i, X, lanes), shift, own)
         store(out, i, lanes, total)
         dot = dot + own * total
     store(dots, 0, lanes, dot)
 
 
 @strict_kernel
-def compensated_residual(
-    starts: ndarray, columns: ndarray, values: ndarray, X: ndarray, out: ndarray, B: ndarray, lanes: Columns
-) -> None:
+def compensated_residual(rows: Rows, X: ndarray, out: ndarray, B: ndarray, lanes: Columns) -> None:
     """out = B - A X, summed in twice the working precision and rounded once."""
+    starts, columns, values = rows
     for i in range(out.shape[0]):
         high = load(B, i, lanes)
         low = zeros(out, lanes)

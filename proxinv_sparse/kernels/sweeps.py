@@ -4,9 +4,7 @@ from numpy import ndarray
 
 from .jit import strict_kernel
 from .lanes import add_scaled, load, scaled, store, zeros
-
-Columns = tuple[int, ...]
-Rows = tuple[ndarray, ndarray, ndarray]
+from .rows import Columns, Rows, row_product
 
 
 @strict_kernel
@@ -24,23 +22,17 @@ def smooth_and_restrict(
 
     From a zero guess the sweep needs only the lower triangle and its residual only the upper one.
     """
-    starts, columns, values = lower
     for i in range(X.shape[0]):
-        total = zeros(X, lanes) + load(B, i, lanes)
-        for k in range(starts[i], starts[i + 1]):
-            total = add_scaled(total, -values[k], load(X, columns[k], lanes))
+        total = zeros(X, lanes) + load(B, i, lanes) - row_product(lower, i, X, lanes)
         store(X, i, lanes, scaled(inverse_diagonal[i], total))
     for i in range(coarse.shape[0]):
         store(coarse, i, lanes, zeros(coarse, lanes))
-    starts, columns, values = upper
-    weight_starts, targets, weights = prolongation
+    starts, targets, weights = prolongation
     for i in range(X.shape[0]):
-        total = zeros(X, lanes)
+        total = row_product(upper, i, X, lanes)
         for k in range(starts[i], starts[i + 1]):
-            total = add_scaled(total, -values[k], load(X, columns[k], lanes))
-        for k in range(weight_starts[i], weight_starts[i + 1]):
             row = targets[k]
-            store(coarse, row, lanes, add_scaled(load(coarse, row, lanes), weights[k].conjugate(), total))
+            store(coarse, row, lanes, add_scaled(load(coarse, row, lanes), -weights[k].conjugate(), total))
 
 
 @strict_kernel
@@ -55,22 +47,12 @@ def prolong_and_smooth(
     lanes: Columns,
 ) -> None:
     """X += P coarse, then one backward Gauss-Seidel sweep."""
-    starts, columns, values = prolongation
     for i in range(X.shape[0]):
-        total = load(X, i, lanes)
-        for k in range(starts[i], starts[i + 1]):
-            total = add_scaled(total, values[k], load(coarse, columns[k], lanes))
-        store(X, i, lanes, total)
-    starts, columns, values = lower
-    upper_starts, upper_columns, upper_values = upper
+        store(X, i, lanes, load(X, i, lanes) + row_product(prolongation, i, coarse, lanes))
     for i in range(X.shape[0] - 1, -1, -1):
-        total = zeros(X, lanes) + load(B, i, lanes)
-        for k in range(starts[i], starts[i + 1]):
-            total = add_scaled(total, -values[k], load(X, columns[k], lanes))
+        total = zeros(X, lanes) + load(B, i, lanes) - row_product(lower, i, X, lanes)
         # The upper triangle is stored farthest first, so the value just written is needed last.
-        for k in range(upper_starts[i], upper_starts[i + 1]):
-            total = add_scaled(total, -upper_values[k], load(X, upper_columns[k], lanes))
-        store(X, i, lanes, scaled(inverse_diagonal[i], total))
+        store(X, i, lanes, scaled(inverse_diagonal[i], total - row_product(upper, i, X, lanes)))
 
 
 @strict_kernel

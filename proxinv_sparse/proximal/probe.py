@@ -17,6 +17,7 @@ from ..inner.budget import Budget, OutOfTime
 from ..inner.krylov import Form, KrylovStepper
 from ..inner.matrix import without_zeros
 from ..inner.step import Candidate, InnerRule
+from ..inner.systems import NotSemidefinite
 from .loop import Iterate, proximal_loop
 from .rank import ROUNDING_CUT, RankRule
 from .status import CROWDED, TOO_SLOW, RouteFailed
@@ -100,6 +101,8 @@ class Prober:
                 level = np.where(step.floored | (k > 1), self.in_energy(accept), self.in_energy(aim))
                 image = iterate.working_residual
                 energies = -blocks.dots(iterate.X, image) if self.energy_form else blocks.dots(image, image)
+                if (going & (energies < -ROUNDING_CUT * self.rank.norm * squares)).any():
+                    raise NotSemidefinite
                 null = going & (energies <= level * squares)
                 found.append(iterate.X[:, null])
                 going &= ~null

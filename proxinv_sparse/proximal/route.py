@@ -58,7 +58,7 @@ class Route:
             assembled=self.assembled and self.assembled.adjoint,
         )
 
-    def floor(self, size: ndarray, start_size: ndarray, residual_norm: ndarray, noise: ndarray) -> ndarray:
-        """The part of the error that no further step on this route removes."""
+    def floor(self, size: ndarray, travelled: ndarray, residual_norm: ndarray, noise: ndarray) -> ndarray:
+        """The part of the error that no further step removes. `travelled` is ‖x0‖ plus every ‖Δ‖."""
         floor = EPS * size + (noise + self.left.leak * residual_norm) / self.smallest
-        return floor + (self.right.leak + EPS) * (size + start_size) if self.right.present else floor
+        return floor + (self.right.leak + EPS) * travelled if self.right.present else floor

@@ -48,13 +48,14 @@ class Run:
 
     def steps(self, budget: Budget) -> Iterator[Progress]:
         iterate, route = self.iterate, self.route
-        start_size, drift = iterate.size, np.zeros(self.block.width)
+        travelled, drift = iterate.size.copy(), np.zeros(self.block.width)
         for k, step in enumerate(proximal_loop(iterate, route.stepper, self._schedule, budget)):
             at, step_norm = iterate.columns, blocks.norms(step.delta)
+            travelled[at] += step_norm
             floor = error = np.full(at.size, np.inf)
             if route.smallest:
                 with np.errstate(over="ignore", invalid="ignore"):
-                    floor = route.floor(iterate.size, start_size[at], iterate.residual_norm, self._noise)
+                    floor = route.floor(iterate.size, travelled[at], iterate.residual_norm, self._noise)
                     error = step.error + self._remaining * (step_norm + step.error) + floor + drift[at]
                     if route.right.present:
                         drift[at] += step.drift

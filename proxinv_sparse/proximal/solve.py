@@ -47,6 +47,9 @@ class Solver:
         if not given.all():
             outcome.settle_at_zero(np.flatnonzero(~given), np.zeros(np.count_nonzero(~given)))
         pending = np.flatnonzero(given)
+        if block.noise is not None and (exact := pending[block.noise[pending] == 0]).size:
+            outcome.absorb(exact, self.solve(replace(block.narrowed(exact), noise=None), goal, budget))
+            pending = np.setdiff1d(pending, exact)
         if pending.size and (goal.mu is not None or block.noise is not None):
             route = self._route_for_given_mu(block, goal, budget, estimates=block.noise is None)
             self._attempt(route, block, goal, budget, outcome, pending)
@@ -122,7 +125,8 @@ class Solver:
 
     def _route_for_given_mu(self, block: Block, goal: Goal, budget: Budget, estimates: bool) -> Route:
         known, doubt = None, None
-        if estimates or needs_null_space(self.ladder):
+        # On the ill-posed problems that noise is for, a probe would never end.
+        if estimates or (needs_null_space(self.ladder) and block.noise is None):
             patience = _COURTESY_ITERATIONS if goal.has_own_stop else np.inf
             climb = self.climb(goal.columns, budget.at_most(patience))
             for route in climb:

@@ -1,0 +1,1 @@
+"""Speed and memory beside well-configured peers. Run with `python -m benchmarks`."""

@@ -1,0 +1,71 @@
+"""Sparse products for multigrid, whose right factor has its columns in groups that share a pattern."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
+
+from ..kernels import coarsening
+from .matrix import kernel_rows
+
+
+@dataclass(frozen=True)
+class Grouped:
+    """A CSR matrix whose entries are row vectors: one index serves a whole group of columns."""
+
+    starts: ndarray
+    groups: ndarray
+    values: ndarray  #: one row for each entry
+    group_count: int
+
+    @classmethod
+    def of(cls, matrix: sp.csr_array | sp.bsr_array) -> "Grouped":
+        """From a CSR matrix, or a BSR matrix with blocks of one row."""
+        width = matrix.blocksize[1] if matrix.format == "bsr" else 1
+        starts, groups = (
+            part.astype(np.int32, copy=False).view(np.uint32) for part in (matrix.indptr, matrix.indices)
+        )
+        return cls(
+            starts, groups, np.ascontiguousarray(matrix.data).reshape(-1, width), matrix.shape[1] // width
+        )
+
+    def tocsr(self) -> sp.csr_array:
+        width = self.values.shape[1]
+        if self.values.size >= 2**31:
+            raise MemoryError("a multigrid level has too many entries")
+        starts, columns = self.starts.view(np.int32), self.groups.view(np.int32)
+        if width > 1:
+            starts, columns = (
+                starts * width,
+                (columns[:, None] * width + np.arange(width, dtype=np.int32)).ravel(),
+            )
+        return sp.csr_array(
+            (self.values.ravel(), columns, starts), shape=(starts.size - 1, self.group_count * width)
+        )
+
+    def after(self, left: sp.csr_array) -> "Grouped":
+        """left @ self, with rows that are not sorted."""
+        height, width = left.shape[0], self.values.shape[1]
+        starts, places = np.zeros(height + 1, np.uint32), np.full(self.group_count, -1, np.int64)
+        groups, values = np.empty(0, np.uint32), np.empty((0, width), self.values.dtype)
+        # Pages that are never written cost nothing, so the room can be generous.
+        room, done = 4 * self.groups.size + 8 * height + left.nnz // (2 * width), 0
+        while done < height:
+            filled, room = starts[done], min(room + self.group_count, 2**32 - 1)
+            if room <= groups.size:
+                raise MemoryError("a multigrid level has too many entries")
+            old, groups, values = (
+                (groups, values),
+                np.empty(room, np.uint32),
+                np.empty((room, width), values.dtype),
+            )
+            groups[:filled], values[:filled] = old[0][:filled], old[1][:filled]
+            right, out = (self.starts, self.groups, self.values), (starts, groups, values)
+            done = coarsening.multiply_sparse(
+                kernel_rows(left), right, out, places, done, tuple(range(width))
+            )
+            room *= 2
+        for array in groups, values:
+            array.resize((starts[-1], *array.shape[1:]), refcheck=False)
+        return Grouped(starts, groups, values, self.group_count)
