@@ -56,6 +56,7 @@ class Job:
         )
         self.noise = None if noise is None else arrays.for_each_column("noise", noise, self.count)
         self.dtype = np.result_type(problem.dtype, data.dtype, float if x0 is None else x0)
+        self.threads = settings.threads or default_threads()
         self._callback_lock = threading.Lock()
 
         mu, maxiter = settings.mu, np.inf if settings.maxiter is None else settings.maxiter
@@ -69,6 +70,7 @@ class Job:
             settings.xtol,
             _MOST_STEPS if settings.maxiter is None or not counts_steps else maxiter,
             planned or self.count,
+            spare_thread=self.count == 1 and self.threads > 1,
         )
         self.budget = Budget.starting_now(settings.max_time).at_most(np.inf if counts_steps else maxiter)
 
@@ -85,10 +87,10 @@ class Job:
         return [slice(start, min(start + width, self.count)) for start in range(0, self.count, width)]
 
     def blocks(self, progress: bool | None = False) -> Iterator[tuple[slice, Solved]]:
-        spans, threads = self.spans, self.settings.threads or default_threads()
+        spans = self.spans
         # A budget of its own, because leaving the loop cancels it.
         budget = replace(self.budget, cancelled=threading.Event())
-        solved = in_order(lambda span: self._solve(span, budget), spans, threads, budget.cancelled)
+        solved = in_order(lambda span: self._solve(span, budget), spans, self.threads, budget.cancelled)
         with progress_bar(self.count, progress if len(spans) > 1 or progress else False) as advance:
             try:
                 for span, part in zip(spans, solved, strict=False):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from numpy import ndarray
 
 from ._inputs import matrices
 from ._inputs.matrices import Scaled
+from ._lazy import lazy
 from ._options import MatrixLike, Settings
 from ._solved import Solved
 from .inner import blocks
@@ -98,7 +98,7 @@ class Problem:
             settings.inner, general, nearby, preconditioner if inverts else None, near_null, truncates
         )
 
-    @cached_property
+    @lazy
     def _plain_ladder(self) -> Ladder:
         candidates = [part for part in (self._null, self._near_null, self._old_null) if part is not None]
         candidates = [part for part in candidates if part.shape[0] == min(self.shape) and part.shape[1]]

@@ -15,7 +15,7 @@ _LANCZOS_STEPS = 5
 
 
 def nodes_of(candidates: ndarray) -> ndarray:
-    """The unknowns of each mesh node, a node to a row, where the candidates span a vector field's translations."""
+    """Each mesh node's unknowns, as a row. A node has several if the candidates span translations."""
     size, count = candidates.shape
     sample = np.linspace(0, size - 1, 97).astype(int) if count > 1 else np.arange(0)
     for components in (3, 2):
@@ -78,7 +78,8 @@ def _aggregates(A: sp.csr_array, members: ndarray) -> sp.csr_array:
 def _spectral_radius(A: sp.csr_array, scales: ndarray) -> float:
     """Of diag(scales) A diag(scales), roughly, by a few Lanczos steps."""
     matrix, vector = Matrix(A), blocks.random_block(A.shape[0], 1, A.dtype, stream=9)
-    previous, alphas, betas = np.zeros_like(vector), [], [blocks.norms(vector)]
+    previous, betas = np.zeros_like(vector), [blocks.norms(vector)]
+    alphas: list[ndarray] = []
     while len(alphas) < _LANCZOS_STEPS and betas[-1][0] > 1e-8:
         vector *= 1 / betas[-1]
         image = matrix.apply(scales * vector)

@@ -139,12 +139,17 @@ class AugmentedStepper:
     def step(self, residual: Residual, shift: float, rule: InnerRule, budget: Budget) -> InnerStep:
         augmented, side = self.augmented, self.data_side
         width = residual.value.shape[1]
+        # Error in the null space stays for good, and from a start, x may end up far shorter than the step.
+        finest = np.inf if self.smallest else 1e-9 if residual.remainder is None else 0.0
         if self.projection_terms:
             residual = Residual(self.projected(residual.value, side, budget))
 
         def good_enough(delta: ndarray, error: ndarray) -> ndarray:
             # With a margin, since errors in the null space add up over the steps.
-            return rule(Candidate(np.arange(width), delta, blocks.norms(delta), 8 * error, 1))
+            size = blocks.norms(delta)
+            return rule(Candidate(np.arange(width), delta, size, 8 * error, 1)) & (
+                blocks.ratio(error, size) <= finest
+            )
 
         solved = augmented.solve(residual, side, side.other, good_enough, budget)
         delta = solved.solution

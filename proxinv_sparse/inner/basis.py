@@ -1,11 +1,11 @@
 """An explicit orthonormal basis of a null space."""
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
+from .._lazy import lazy
+from ..kernels import columns
 from .matrix import Matrix, as_matrix
 
 
@@ -49,19 +49,26 @@ class Basis:
         )
 
     def rebuilt_from(self, representatives: ndarray) -> "Basis":
+        """The basis after a small change to its `representatives`."""
         if self.labels is None:
-            return Basis(self.dense[:, :0]).extended(representatives, 0.0)
-        return Basis.of_pieces(representatives[:, 0], self.labels).extended(representatives[:, 1:], 0.0)
+            start, dense = Basis(self.dense[:, :0]), representatives
+        else:
+            start = Basis.of_pieces(representatives[:, 0], self.labels)
+            dense = start.removed_from(representatives[:, 1:])
+        # Unlike an SVD's vectors, combinations of the columns themselves stay in their span to an ulp.
+        for _ in range(2):
+            dense = dense @ np.linalg.inv(np.linalg.cholesky(dense.conj().T @ dense, upper=True))
+        return start.with_orthonormal(dense)
 
-    @cached_property
+    @lazy
     def vectors(self) -> Matrix:
         height, width = self.dense.shape
         index = np.int32 if self.dense.size < 2**31 else np.int64
-        starts, columns = (
+        starts, places = (
             np.arange(height + 1, dtype=index) * width,
             np.tile(np.arange(width, dtype=index), height),
         )
-        dense = sp.csr_array((self.dense.ravel(), columns, starts), shape=(height, width))
+        dense = sp.csr_array((self.dense.ravel(), places, starts), shape=(height, width))
         if self.labels is None or self.pieces is None:
             return Matrix(dense)
         inside = self.labels >= 0
@@ -71,9 +78,19 @@ class Basis:
         )
         return as_matrix(sp.hstack([pieces, dense], format="csr")) if width else Matrix(pieces)
 
+    @lazy
+    def _as_rows(self) -> ndarray | None:
+        """The vectors as dense rows, which is fastest for one column, unless there are many pieces."""
+        if not self.size or self.piece_count > 4:
+            return None
+        pieces = [np.equal(self.labels, label) * np.asarray(self.pieces) for label in range(self.piece_count)]
+        return np.ascontiguousarray(np.vstack([*pieces, self.dense.T]))
+
     def remove(self, X: ndarray) -> ndarray:
         """Take this subspace out of the block X, in place."""
-        if self.size:
+        if X.shape[1] == 1 and X.dtype.kind != "c" and self._as_rows is not None:
+            columns.remove_span(self._as_rows, X.reshape(-1))
+        elif self.size:
             self.vectors.apply_add(self.vectors.adjoint.apply(X), -1.0, X, 1.0, out=X)
         return X
 

@@ -42,10 +42,13 @@ class Budget:
 
     def wait_for(self, work: Callable[[], T]) -> T:
         """Run a long compiled call on another thread, so that Ctrl-C and the deadline still act."""
-        outcome = in_background(work)
-        while not wait([outcome], timeout=0.05).done:
-            self.check()
-        return outcome.result()
+        return result_of(in_background(work), self)
+
+
+def result_of(outcome: "Future[T]", budget: Budget) -> T:
+    while not wait([outcome], timeout=0.05).done:
+        budget.check()
+    return outcome.result()
 
 
 def in_background(work: Callable[[], T]) -> "Future[T]":

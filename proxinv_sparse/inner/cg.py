@@ -10,6 +10,7 @@ The system owns Δ, g and the products, and the search owns p, α and β.
 from collections.abc import Callable
 
 import numpy as np
+from numpy import ndarray
 
 from . import blocks
 from .budget import Budget
@@ -23,54 +24,73 @@ _DEEPEST_FALL = 1e-36
 _UNDERFLOW = 1e-150
 
 
-def conjugate_gradients(
-    system: System, search: Search, rule: InnerRule, budget: Budget, hopeless: Callable[[int], bool]
-) -> InnerStep:
-    """Iterate until each column meets `rule`, reaches its rounding floor or runs out of budget."""
-    width = system.width
-    result = InnerStep(
-        np.empty_like(system.step),
-        np.zeros(width),
-        np.zeros(width),
-        np.zeros(width, int),
-        np.zeros(width, bool),
-        np.zeros(width, bool),
-    )
-    columns, live = np.arange(width), np.ones(width, bool)
-    iteration = next_check = 0
-    while True:
-        Z, rho = system.precondition()
-        if iteration == 0:
-            deepest = _DEEPEST_FALL * rho
-        search.turn(Z, rho)
-        stuck = search.broken | (rho <= deepest) | system.at_floor()
-        spent = iteration >= budget.iterations or budget.expired()
-        if iteration >= next_check or spent or (stuck & live).any():
-            next_check = iteration + (1 if system.preconditioned else min(8, 1 + iteration // 48))
-            size, error = system.step_size, system.error(rho, search.gain)
-            met = rule(Candidate(columns, system.step, size, error, iteration, system.energy))
-            spent = spent or hopeless(iteration)
-            if iteration:
-                result.trace.append((iteration, float(blocks.ratio(error, size)[live].max())))
-            ended = live & (met | stuck | spent)
+class ConjugateGradients:
+    def __init__(self, system: System, search: Search) -> None:
+        self.system, self.search, self.iteration = system, search, 0
+        self.live = np.ones(system.width, bool)
+        self.trace: list[tuple[int, float]] = []
+        self._turn()
+        self._first_rho = self.rho
+
+    def _turn(self) -> None:
+        Z, self.rho = self.system.precondition()
+        self.search.turn(self.system, Z, self.rho)
+
+    def advance(self, last: float) -> None:
+        """Iterate up to the next look at the rule. Cheap iterations go several at a time."""
+        for _ in range(1 if self.system.preconditioned else min(8, 1 + self.iteration // 24)):
+            self.search.advance(self.system, self.live)
+            self.iteration += 1
+            self._turn()
+            if self.iteration >= last or (self.stuck & self.live).any():
+                break
+        self.trace.append(
+            (self.iteration, float(blocks.ratio(self.rho, self._first_rho)[self.live].max()) ** 0.5)
+        )
+
+    @property
+    def stuck(self) -> ndarray:
+        """The columns that rounding keeps from getting any better."""
+        return self.search.broken | (self.rho <= _DEEPEST_FALL * self._first_rho) | self.system.at_floor()
+
+    def finish(self, rule: InnerRule, budget: Budget, hopeless: Callable[[int], bool]) -> InnerStep:
+        """Iterate until each column meets `rule`, reaches its rounding floor or runs out of budget."""
+        system, search, width = self.system, self.search, self.system.width
+        result = InnerStep(
+            np.empty_like(system.step),
+            np.zeros(width),
+            np.zeros(width),
+            np.zeros(width, int),
+            np.zeros(width, bool),
+            np.zeros(width, bool),
+            self.trace,
+            search.smallest_ritz,
+        )
+        columns = np.arange(width)
+        while True:
+            error, stuck = system.error(self.rho, search.gain), self.stuck
+            met = rule(Candidate(columns, system.step, system.step_size, error, self.iteration, system))
+            spent = self.iteration >= budget.iterations or budget.expired() or hopeless(self.iteration)
+            ended = self.live & (met | stuck | spent)
             if ended.any():
                 at = columns[ended]
-                rounding, drift = system.rounding_errors(iteration, search.null_gain)
-                rounding = rounding + _UNDERFLOW / system.lowest
-                result.error[at], result.drift[at] = (error + rounding)[ended], drift[ended]
-                result.iterations[at] = iteration
+                rounding, drift = system.rounding_errors(self.iteration, search.null_gain)
+                result.error[at] = (error + rounding + _UNDERFLOW / system.lowest)[ended]
+                result.drift[at], result.iterations[at] = drift[ended], self.iteration
                 result.floored[at], result.cut_short[at] = (stuck & ~met)[ended], ~(stuck | met)[ended]
-                live = live & ~ended
+                live = self.live = self.live & ~ended
                 if not live.any() and columns.size == width:
                     result.delta = system.step
                     return result
-                if system.worth_narrowing(int(live.sum())) and search.can_narrow(live):
+                if not live.any() or (system.worth_narrowing(int(live.sum())) and search.can_narrow(live)):
                     result.delta[:, columns[~live]] = system.step[:, ~live]
                     if not live.any():
                         return result
-                    kept = np.flatnonzero(live)
-                    system.keep(kept)
-                    search.keep(kept)
-                    columns, live, deepest = columns[kept], live[kept], deepest[kept]
-        search.advance(system, live)
-        iteration += 1
+                    columns = columns[live]
+                    self._keep(np.flatnonzero(live))
+            self.advance(budget.iterations)
+
+    def _keep(self, kept: ndarray) -> None:
+        self.system.keep(kept)
+        self.search.keep(kept)
+        self.live, self.rho, self._first_rho = self.live[kept], self.rho[kept], self._first_rho[kept]

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from math import inf
 
 import numpy as np
 from numpy import ndarray
 
+from .._lazy import lazy
 from . import costs, preconditioners
 from .budget import Budget
 from .costs import Fill
@@ -87,7 +87,9 @@ class Chooser:
             if self.semidefinite:
                 yield self._multigrid(operator, energy=True)
             yield self._multigrid(operator, energy=False)
-            yield replace(self._cgls(), last_resort=True)
+            yield from (
+                self._plain() if self.preferences.truncates else [replace(self._cgls(), last_resort=True)]
+            )
         else:
             yield from self._plain()
 
@@ -97,17 +99,17 @@ class Chooser:
     def gram(self, matrix: Matrix) -> Matrix:
         return preconditioners.gram(matrix.adjoint if self.wide else matrix)
 
-    @cached_property
+    @lazy
     def multigrid_builder(self) -> preconditioners.Builder:
         # The caller's vectors have the length of x, and a wide matrix is preconditioned on the other side.
         return preconditioners.multigrid(None if self.wide else self.preferences.near_null_space)
 
-    @cached_property
+    @lazy
     def square_fill(self) -> Fill:
         assert isinstance(self.operator, Matrix)
         return Fill.of_square(self.operator)
 
-    @cached_property
+    @lazy
     def augmented_fill(self) -> Fill:
         assert isinstance(self.operator, Matrix)
         return Fill.of_augmented(self.operator)
@@ -215,7 +217,7 @@ class Chooser:
     def _multigrid(self, matrix: Matrix, energy: bool) -> KrylovPlan:
         return self._preconditioned("multigrid", "amg", lambda: matrix if energy else self._own_gram, energy)
 
-    @cached_property
+    @lazy
     def _own_gram(self) -> Matrix:
         assert isinstance(self.operator, Matrix)
         return self.gram(self.operator)

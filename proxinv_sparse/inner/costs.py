@@ -5,11 +5,11 @@ takes the same route.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-import psutil
 
+from .._lazy import lazy
+from .._memory import available_memory
 from ..kernels import structure
 from .augmented import augmented_matrix
 from .matrix import Matrix, as_matrix
@@ -48,7 +48,7 @@ class Fill:
     def of_augmented(cls, matrix: Matrix) -> "Fill":
         return cls(augmented_matrix(matrix, 1.0))
 
-    @cached_property
+    @lazy
     def _levels(self) -> tuple[int, float, float]:
         size = self.pattern.shape[0]
         hub = int(10 * self.pattern.csr.nnz / size + 20)  # an ordering leaves such rows to the end
@@ -79,7 +79,3 @@ class Fill:
         """SuperLU's copy and ours are held together for a moment, and its indices have 32 bits."""
         needed = self.entries * 3 * (self.pattern.dtype.itemsize + 4)
         return needed < 1e8 or (self.entries < 2**31 and needed < available_memory())
-
-
-def available_memory() -> int:
-    return int(psutil.virtual_memory().available)

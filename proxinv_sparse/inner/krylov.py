@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from .basis import Basis
 from .budget import Budget
-from .cg import conjugate_gradients
+from .cg import ConjugateGradients
 from .operator import Operator
 from .search import Search
 from .step import InnerRule, InnerStep, Residual
@@ -59,13 +59,20 @@ class KrylovStepper:
         data = R.copy() if self.data_null_space is None else self.data_null_space.removed_from(R)
         return EnergySystem(setting, data) if self.form is Form.ENERGY else DualSystem(setting, data)
 
+    @property
+    def most_iterations(self) -> float:
+        """Rounding delays CG far past the n steps of exact arithmetic, but not without end."""
+        return min(2000 + 40 * min(self.operator.shape), 2 * self.patience)
+
     def step(self, residual: Residual, shift: float, rule: InnerRule, budget: Budget) -> InnerStep:
-        search = Search(residual.value.shape[1])
-        # Rounding delays CG far past the n steps of exact arithmetic, but not without end.
-        budget = budget.at_most(min(2000 + 40 * min(self.operator.shape), 2 * self.patience))
-        result = conjugate_gradients(self.system(residual, shift), search, rule, budget, self._watch(search))
-        result.smallest_ritz = search.smallest_ritz
-        return result
+        system = self.system(residual, shift)
+        return self.finish(ConjugateGradients(system, Search(system.width)), rule, budget)
+
+    def finish(self, cg: ConjugateGradients, rule: InnerRule, budget: Budget) -> InnerStep:
+        step = cg.finish(rule, budget.at_most(self.most_iterations), self._watch(cg.search))
+        if self.null_space is not None and self.form is not Form.DUAL:
+            self.null_space.remove(step.delta)
+        return step
 
     def _watch(self, search: Search) -> Callable[[int], bool]:
         next_look = max(8.0, self.patience / 8)

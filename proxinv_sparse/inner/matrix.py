@@ -1,11 +1,10 @@
 """A matrix whose entries are at hand, applied by the compiled kernels."""
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
+from .._lazy import lazy
 from ..kernels import products, structure
 from ..kernels.lanes import lane_groups
 from ..kernels.rows import Rows
@@ -63,7 +62,7 @@ class Matrix(Operator):
             products.compensated_residual(self.rows, source, target, data, lanes)
         return out
 
-    @cached_property
+    @lazy
     def adjoint(self) -> "Matrix":
         if self._defects[0] == 0:
             return self
@@ -71,25 +70,25 @@ class Matrix(Operator):
         adjoint.__dict__.update(adjoint=self, _sizes=self._sizes)
         return adjoint
 
-    @cached_property
+    @lazy
     def _sizes(self) -> tuple[float, float, int]:
         return structure.measure(*self.rows, self.shape[1])
 
-    @cached_property
+    @lazy
     def rounding(self) -> float:
         _, upper, longest = self._sizes
         return EPS * upper * max(1.0, longest**0.5 / 8)
 
-    @cached_property
+    @lazy
     def norm(self) -> float:
         lower, upper, _ = self._sizes
         return (lower * upper) ** 0.5 if upper <= 6 * lower else max(lower, self.power_norm(rounds=4))
 
-    @cached_property
+    @lazy
     def diagonal(self) -> ndarray:
         return self.csr.diagonal()
 
-    @cached_property
+    @lazy
     def _defects(self) -> tuple[float, float]:
         if self.shape[0] != self.shape[1]:
             return np.inf, np.inf
@@ -99,13 +98,13 @@ class Matrix(Operator):
     def is_hermitian(self) -> bool:
         return self._defects[0] <= _ASSEMBLY_NOISE
 
-    @cached_property
+    @lazy
     def semidefinite_diagonal(self) -> ndarray | None:
         if self.is_hermitian and self._defects[1] <= 1 + 1e-6 and self.diagonal.real.min() >= 0:
             return np.ascontiguousarray(self.diagonal.real)
         return None
 
-    @cached_property
+    @lazy
     def row_sizes(self) -> ndarray:
         return structure.row_peaks(self.rows[0], self.rows[2])
 
@@ -114,7 +113,7 @@ class Matrix(Operator):
             sp.vstack([self.csr, damp * sp.eye_array(self.shape[1], format="csr")], format="csr")
         )
 
-    @cached_property
+    @lazy
     def equilibration(self) -> tuple[ndarray, ndarray]:
         """Row and column factors that even out the sizes of the entries."""
         diagonal = self.semidefinite_diagonal

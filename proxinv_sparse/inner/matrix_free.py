@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
+from .._lazy import lazy
 from . import blocks
 from .budget import Budget
 from .matrix import Matrix, as_matrix
@@ -39,7 +39,7 @@ class MatrixFree(Operator):
         out[:] = image
         return out
 
-    @cached_property
+    @lazy
     def adjoint(self) -> "MatrixFree":
         if self._backward is self._forward:
             return self
@@ -47,7 +47,7 @@ class MatrixFree(Operator):
         adjoint.__dict__["adjoint"] = self
         return adjoint
 
-    @cached_property
+    @lazy
     def norm(self) -> float:
         known = self.__dict__.get("adjoint", self).__dict__.get("norm")
         return 1.2 * self.power_norm(rounds=2) if known is None else known
@@ -56,11 +56,11 @@ class MatrixFree(Operator):
     def rounding(self) -> float:
         return self.traits.relative_rounding * self.norm
 
-    @cached_property
+    @lazy
     def semidefinite_diagonal(self) -> ndarray | None:
         return np.full(self.shape[0], self.norm) if self.traits.may_be_semidefinite else None
 
-    @cached_property
+    @lazy
     def row_sizes(self) -> ndarray:
         return abs(self.apply(blocks.random_block(self.shape[1], 2, self.dtype, stream=2))).max(axis=1)
 

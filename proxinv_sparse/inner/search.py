@@ -13,14 +13,14 @@ class Search:
 
     def __init__(self, width: int) -> None:
         self.directions: ndarray | None = None
-        self.broken = np.zeros(width, bool)  # met a direction without curvature
+        self.broken = np.zeros(width, bool)  # lost curvature or orthogonality
         # A null component of g that is 1 throughout stands at `gain` in p and at `null_gain` in Δ.
         self.gain, self.null_gain = np.ones(width), np.zeros(width)
         self._rho = self._squares = np.zeros(width)
         self._alphas: list[float] = []
         self._rhos: list[float] = []
 
-    def turn(self, Z: ndarray, rho: ndarray) -> None:
+    def turn(self, system: System, Z: ndarray, rho: ndarray) -> None:
         if self.directions is None:
             self.directions = Z.copy()
             self._squares = blocks.dots(Z, Z)
@@ -28,6 +28,11 @@ class Search:
             beta = rho / self._rho
             self._squares = blocks.scale_and_add(self.directions, beta, Z)
             self.gain = 1 + beta * self.gain
+            if system.recomputes and beta.max() > 1:
+                # CG diverges once rounding in g has spoilt pᴴg = gᴴz.
+                self.broken = self.broken | (
+                    abs(blocks.dots(self.directions, system.gradient) - rho) > 0.25 * rho
+                )
         self._rho = rho
 
     def advance(self, system: System, live: ndarray) -> None:
@@ -37,8 +42,8 @@ class Search:
         if moving.all():
             alpha = self._rho / curvature
         else:
-            self.broken = live & ~moving
-            system.check_curvature(self.directions, curvature, self.broken)
+            self.broken = self.broken | (live & ~moving)
+            system.check_curvature(self.directions, curvature, live & ~moving)
             alpha = np.divide(self._rho, curvature, out=np.zeros_like(curvature), where=moving)
             self._rho = np.where(moving, self._rho, np.inf)  # makes the next β zero
         if moving[0]:

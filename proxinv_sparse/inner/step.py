@@ -7,6 +7,7 @@ from typing import Protocol
 from numpy import ndarray
 
 from .budget import Budget
+from .systems import System
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,7 @@ class Candidate:
     size: ndarray  #: ‖Δ‖
     error: ndarray  #: a bound on ‖Δ - exact step‖
     iterations: int
-    #: Given Z = X + Δ for zero data, twice the objective at Z. Only CG offers this.
-    energy: Callable[[ndarray], ndarray] | None = None
+    system: System | None = None  #: the state of CG, if that is taking the step
 
 
 #: Says which columns of a candidate are good enough.
@@ -43,7 +43,7 @@ class InnerStep:
     iterations: ndarray
     floored: ndarray  #: rounding ended the step before the rule was met
     cut_short: ndarray  #: the budget did
-    trace: list[tuple[int, float]] = field(default_factory=list)  #: (iteration, worst error / size)
+    trace: list[tuple[int, float]] = field(default_factory=list)  #: (iteration, worst relative residual)
     smallest_ritz: Callable[[], float] | None = None  #: of the first column's Lanczos matrix
 
 

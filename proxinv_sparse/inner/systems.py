@@ -21,6 +21,9 @@ from .operator import Operator
 #: Writes B X, for a Hermitian positive definite B ≈ H⁻¹, to its second argument.
 Preconditioner = Callable[[ndarray, ndarray], None]
 
+# A greater gain comes of a residual that is rising, as it does when CG diverges, and is not to be trusted.
+_GREATEST_GAIN = 1e4
+
 
 class NotSemidefinite(Exception):
     """The matrix or its preconditioner turned out to have a negative eigenvalue."""
@@ -51,11 +54,13 @@ class Setting:
 
 class System(ABC):
     _blocks: tuple[str, ...] = ()
+    #: Whether g is computed afresh in each iteration, with rounding that does not shrink with it.
+    recomputes = False
 
     def __init__(self, setting: Setting, gradient: ndarray) -> None:
         self.setting, self.operator, self.shift = setting, setting.operator, setting.shift
         self.width, self.preconditioned = gradient.shape[1], setting.preconditioner is not None
-        self.lowest = setting.spectrum.smallest + self.shift
+        self._deflate_below: ndarray | float = np.inf
         self.gradient, self.gradient_squares = gradient, blocks.dots(gradient, gradient)
         self.solution, self.solution_squares = np.zeros_like(gradient), np.zeros(self.width)
         self.image = np.empty((self.operator.shape[0], self.width), gradient.dtype)
@@ -70,7 +75,8 @@ class System(ABC):
         """Go `alpha` along the directions last given to `curvature`."""
 
     @abstractmethod
-    def energy(self, Z: ndarray) -> ndarray: ...
+    def energy(self, Z: ndarray) -> ndarray:
+        """Given Z = X + Δ for zero data, twice the objective at Z."""
 
     @abstractmethod
     def rounding_errors(self, iterations: int, null_gain: ndarray) -> tuple[ndarray, ndarray]:
@@ -83,6 +89,10 @@ class System(ABC):
         """Raise if a curvature is more negative than rounding explains."""
 
     @property
+    def lowest(self) -> float:
+        return self.setting.spectrum.smallest + self.shift
+
+    @property
     def step(self) -> ndarray:
         return self.solution
 
@@ -93,9 +103,13 @@ class System(ABC):
     def precondition(self) -> tuple[ndarray, ndarray]:
         """z = B g and gᴴz."""
         null_space, preconditioner = self.setting.null_space, self.setting.preconditioner
-        if null_space is not None:
+        if null_space is not None and (
+            self.recomputes or (self.gradient_squares < self._deflate_below).any()
+        ):
             null_space.remove(self.gradient)
             self.gradient_squares = blocks.dots(self.gradient, self.gradient)
+            # What rounding adds to a recurrence along the null space matters only once the rest has shrunk.
+            self._deflate_below = 1e-4 * self.gradient_squares
         if preconditioner is None:
             return self.gradient, self.gradient_squares
         preconditioner(self.gradient, self.smoothed)
@@ -108,7 +122,7 @@ class System(ABC):
 
     def error(self, rho: ndarray, gain: ndarray) -> ndarray:
         """A bound on ‖H⁻¹g‖. Dividing by CG's `gain` is the Gauss-Radau bound of Meurant and Tichý."""
-        spectrum = self.setting.spectrum
+        spectrum, gain = self.setting.spectrum, np.minimum(gain, _GREATEST_GAIN)
         if not self.preconditioned:
             return np.sqrt(rho / np.sqrt(gain)) / self.lowest
         bound = np.sqrt(self.gradient_squares) / self.lowest
@@ -126,6 +140,7 @@ class System(ABC):
     def keep(self, kept: ndarray) -> None:
         for name in ("gradient", "gradient_squares", "solution", "solution_squares", *self._blocks):
             setattr(self, name, blocks.take(getattr(self, name), kept))
+        self._deflate_below = np.inf
         self.image = np.empty((self.image.shape[0], kept.size), self.image.dtype)
         self.smoothed = np.empty_like(self.gradient) if self.preconditioned else self.gradient
 
@@ -161,6 +176,8 @@ class PrimalSystem(System):
     Rounding in MᴴR is relative to R, which does not shrink for inconsistent data. A gradient summed in
     extended precision comes in as `offset` instead, with R = 0.
     """
+
+    recomputes = True
 
     def __init__(self, setting: Setting, R: ndarray | None, offset: ndarray | None) -> None:
         self.adjoint = setting.operator.adjoint

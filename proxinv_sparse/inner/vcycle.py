@@ -1,12 +1,12 @@
 """Apply a multigrid hierarchy to blocks: a symmetric V(1,1) cycle with Gauss-Seidel smoothing."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
+from .._lazy import lazy
 from ..kernels import structure, sweeps
 from ..kernels.lanes import lane_groups
 from ..kernels.rows import Rows
@@ -46,7 +46,7 @@ class Hierarchy:
     levels: list[Level]
     coarsest_inverse: Matrix
 
-    @cached_property
+    @lazy
     def single(self) -> "Hierarchy":
         return Hierarchy([level.in_single_precision() for level in self.levels], self.coarsest_inverse)
 

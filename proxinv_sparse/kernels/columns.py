@@ -93,3 +93,22 @@ def largest(X: ndarray, parts: int) -> ndarray:
         j = at % X.shape[1] // parts
         per_column[j] = max(per_column[j], peaks[at])
     return per_column
+
+
+@kernel
+def remove_span(vectors: ndarray, x: ndarray) -> None:
+    """x -= Vᵀ V x for a real vector x and orthonormal rows V, a stretch at a time to stay in cache."""
+    shares = np.zeros(vectors.shape[0])
+    for subtracting in range(2):
+        for start in range(0, x.size, 4 * _STRETCH):
+            part = x[start : start + 4 * _STRETCH]
+            for k in range(shares.size):
+                vector, share = vectors[k, start : start + 4 * _STRETCH], shares[k]
+                if subtracting:
+                    for j in range(part.size):
+                        part[j] -= share * vector[j]
+                else:
+                    total = 0.0
+                    for j in range(part.size):
+                        total += vector[j] * part[j]
+                    shares[k] = share + total

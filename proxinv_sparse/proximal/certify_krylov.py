@@ -9,6 +9,7 @@ from ..inner import blocks
 from ..inner.basis import Basis
 from ..inner.budget import Budget
 from ..inner.choice import KrylovPlan
+from ..inner.head_start import HeadStart
 from ..inner.krylov import Form, KrylovStepper
 from ..inner.operator import Operator
 from ..inner.systems import Spectrum
@@ -31,7 +32,12 @@ class Hints:
 
 
 def certify_krylov(
-    operator: Operator, plan: KrylovPlan, rank: RankRule, hints: Hints, budget: Budget
+    operator: Operator,
+    plan: KrylovPlan,
+    rank: RankRule,
+    hints: Hints,
+    budget: Budget,
+    head_start: HeadStart | None = None,
 ) -> Route:
     """The probe runs on the shorter side, where a null vector means a deficient rank."""
     if operator.shape[0] < operator.shape[1]:
@@ -43,6 +49,8 @@ def certify_krylov(
         return _without_basis(prober, hints, budget)
 
     guess = null_basis.guessed_basis(prober, plan.graph and plan.graph(), hints.null_vectors)
+    if head_start is not None and plan.energy:
+        head_start.begin(prober.deflated(guess).stepper, prober.shift * _DATA_SHIFT)
     basis, probed = null_basis.complete_basis(prober, guess, plan.basis_limit, budget)
     prober = prober.deflated(basis)
     spectrum, doubt = _spectrum(prober, probed, budget)

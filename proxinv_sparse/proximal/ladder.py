@@ -7,10 +7,11 @@ from dataclasses import replace
 from itertools import chain
 from typing import Any, TypeVar
 
-from ..inner import costs
+from .._memory import available_memory
 from ..inner.augmented import Unresolved
 from ..inner.budget import Budget, OutOfTime
 from ..inner.choice import AssemblyPlan, AugmentedPlan, Chooser, KrylovPlan, Plan, Preferences, SquarePlan
+from ..inner.head_start import HeadStart
 from ..inner.matrix import Matrix
 from ..inner.matrix_free import MatrixFree
 from ..inner.operator import Operator
@@ -68,20 +69,22 @@ class Ladder:
     def rank(self, budget: Budget) -> RankRule:
         return self.once("rank", lambda: RankRule.of(self.operator, self.rcond), budget)
 
-    def route(self, plan: Plan, budget: Budget) -> Route:
+    def route(self, plan: Plan, budget: Budget, head_start: HeadStart | None) -> Route:
         # A hierarchy or a factor that worked is worth keeping, however patient the next caller is.
         keeps = plan.inner != "cg" and plan.name
         if keeps and keeps in self._made:
             return self._made[keeps]
         route = self.once(
-            (plan.name, getattr(plan, "patience", None)), lambda: self._certify(plan, budget), budget
+            (plan.name, getattr(plan, "patience", None)),
+            lambda: self._certify(plan, budget, head_start),
+            budget,
         )
         return self._made.setdefault(keeps, route) if keeps else route
 
-    def _certify(self, plan: Plan, budget: Budget) -> Route:
+    def _certify(self, plan: Plan, budget: Budget, head_start: HeadStart | None) -> Route:
         operator, rank = self.operator, self.rank(budget)
         if isinstance(plan, KrylovPlan):
-            return certify_krylov(operator, plan, rank, self.hints, budget)
+            return certify_krylov(operator, plan, rank, self.hints, budget, head_start)
         assert isinstance(operator, Matrix)
         if isinstance(plan, SquarePlan):
             return certify_square(operator, rank, self.declared, self.chooser.square_fill, budget)
@@ -92,7 +95,7 @@ class Ladder:
 
         def assemble() -> Ladder:
             assert isinstance(self.operator, MatrixFree)
-            matrix = self.operator.assembled(costs.available_memory() / 200, budget)
+            matrix = self.operator.assembled(available_memory() / 200, budget)
             preferences = replace(self.chooser.preferences, nearby=None, approximate_inverse=None)
             return Ladder(matrix, preferences, self.rcond, self.hints, self.declared)
 
@@ -132,6 +135,7 @@ class Climb:
         self.doubted: Route | None = None
         self.failure = TOO_SLOW  #: why there is no route, if there is none
         self.has_answer = False  #: set by the solve once only a more precise route would help
+        self.head_start: HeadStart | None = None  #: set by a solve that has a thread to spare
         self._ruled_out: set[Failure] = set()
         self._deficient = False
 
@@ -161,7 +165,12 @@ class Climb:
                 self._note(ladder, plan, error.failure)
 
     def _rungs(self, ladder: Ladder, plan: Plan) -> Iterator[Route]:
-        route = ladder.route(plan, self.budget)
+        try:
+            route = ladder.route(plan, self.budget, self.head_start)
+        except BaseException:
+            if self.head_start is not None:
+                self.head_start.abandon()
+            raise
         while True:
             faithful = self.ladder.operator.rounding <= _FAITHFUL_ASSEMBLY * self.ladder.operator.norm
             offered = (

@@ -7,12 +7,12 @@ of the inner rule, and in when they stop asking for steps.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from itertools import count
 
 import numpy as np
 from numpy import ndarray
 
+from .._lazy import lazy
 from ..inner import blocks
 from ..inner.budget import Budget
 from ..inner.operator import Operator
@@ -35,19 +35,19 @@ class Iterate:
         self.columns, self.spent = np.arange(width), np.zeros(width, int)
         self._at_zero = X is None
 
-    @cached_property
+    @lazy
     def size(self) -> ndarray:
         return np.zeros(self.columns.size) if self._at_zero else blocks.norms(self.X)
 
-    @cached_property
+    @lazy
     def working_residual(self) -> ndarray:
         return self.D if self._at_zero else self.operator.residual(self.D, self.X)
 
-    @cached_property
+    @lazy
     def residual_norm(self) -> ndarray:
         return blocks.norms(self.working_residual)
 
-    @cached_property
+    @lazy
     def residual(self) -> Residual:
         if self._at_zero or not self.precise:
             return Residual(self.working_residual)

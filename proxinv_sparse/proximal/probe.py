@@ -6,11 +6,11 @@ Ritz values bound them. Otherwise what remains is a null vector.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
 
+from .._lazy import lazy
 from ..inner import blocks
 from ..inner.basis import Basis
 from ..inner.budget import Budget, OutOfTime
@@ -43,7 +43,7 @@ class Prober:
     def energy_form(self) -> bool:
         return self.stepper.form is Form.ENERGY
 
-    @cached_property
+    @lazy
     def _diagonal(self) -> ndarray | None:
         """A semidefinite matrix is judged after scaling by its diagonal, where that is uneven."""
         diagonal = self.stepper.operator.semidefinite_diagonal if self.energy_form else None
@@ -52,7 +52,7 @@ class Prober:
         diagonal = without_zeros(diagonal)
         return diagonal if diagonal.max() > 10 * diagonal.min() else None
 
-    @cached_property
+    @lazy
     def weights(self) -> ndarray | None:
         return None if self._diagonal is None else np.sqrt(self._diagonal / self._diagonal.max())[:, None]
 
@@ -60,7 +60,7 @@ class Prober:
         """The matching eigenvalue of the step's matrix."""
         return singular_value if self.energy_form else singular_value**2
 
-    @cached_property
+    @lazy
     def shift(self) -> float:
         """Small enough for a step to keep what is null and to remove the rest."""
         weakest = 1.0 if self.weights is None else float(self.weights.min()) ** 2
@@ -121,12 +121,19 @@ class Prober:
         # CGLS cannot fit the rounding in its right-hand side, so it must start afresh on reaching it.
         operator = self.stepper.operator
         unfitted = (4 * operator.rounding / operator.norm * iterate.residual_norm) ** 2
+        largest = self.in_energy(1.5 * operator.norm)
 
         def settled(candidate: Candidate) -> ndarray:
-            assert candidate.energy is not None
+            system = candidate.system
+            assert system is not None
+            if self.weights is None:  # ‖g‖² ≤ ‖H‖ energy rules most iterations out at no cost
+                longest = (candidate.size + iterate.size[candidate.columns]) ** 2
+                allowed = np.maximum(level * longest, unfitted[candidate.columns]) + largest * VANISHED**2
+                if (system.gradient_squares > largest * allowed).all():
+                    return np.zeros(longest.size, bool)
             whole = candidate.columns.size == iterate.columns.size
             Z = candidate.delta + (iterate.X if whole else blocks.take(iterate.X, candidate.columns))
-            squares, energies = self.squares(Z), candidate.energy(Z)
+            squares, energies = self.squares(Z), system.energy(Z)
             done = (squares <= (0.9 * VANISHED) ** 2) | (
                 (energies <= 0.5 * level * squares) & (candidate.iterations > 0)
             )

@@ -9,6 +9,7 @@ from numpy import ndarray
 from ..inner import blocks
 from ..inner.blocks import EPS
 from ..inner.budget import Budget, OutOfTime
+from ..inner.head_start import HeadStart
 from ..inner.matrix import Matrix
 from ..inner.operator import Operator
 from .certify_krylov import unprobed_route
@@ -22,6 +23,8 @@ from .task import Block, Goal, Outcome, Record
 
 # With a stop of the caller's own, the error estimate is a courtesy and its probe is kept short.
 _COURTESY_ITERATIONS = 500
+# With fewer entries the interpreter takes most of an iteration, and threads only queue for it.
+_WORTH_A_THREAD = 50_000
 
 
 @dataclass(frozen=True)
@@ -73,8 +76,30 @@ class Solver:
             return
 
     def _escalate(self, block: Block, goal: Goal, budget: Budget, outcome: Outcome, pending: ndarray) -> None:
-        climb, attempted = self.climb(goal.columns, budget), False
+        climb = self.climb(goal.columns, budget)
+        head_start = HeadStart(block.D, goal.rtol)
+        plain = block.X0 is None and not (goal.follows_paper or goal.has_own_stop or self.adjoint)
+        large = isinstance(self.operator, Matrix) and self.operator.csr.nnz >= _WORTH_A_THREAD
+        if goal.spare_thread and block.width == 1 and plain and large and budget.iterations == np.inf:
+            climb.head_start = head_start
+        try:
+            self._climb(climb, head_start, block, goal, budget, outcome, pending)
+        finally:
+            head_start.abandon()
+
+    def _climb(
+        self,
+        climb: Climb,
+        head_start: HeadStart,
+        block: Block,
+        goal: Goal,
+        budget: Budget,
+        outcome: Outcome,
+        pending: ndarray,
+    ) -> None:
+        attempted = False
         for route in climb:
+            route = replace(route, stepper=head_start.taken_over_by(route.stepper))
             pending, attempted = self._attempt(route, block, goal, budget, outcome, pending), True
             ends = set(outcome.ends[pending])
             if not ends or OUT_OF_BUDGET in ends or goal.follows_paper:

@@ -24,7 +24,7 @@ class Record:
     inner_error: float  #: a bound on ‖X₊ - exact step‖
     inner_iterations: int
     floored: bool  #: rounding ended the step before the criterion was met
-    #: Pairs of an inner iteration's number and its bound on the step's relative error.
+    #: Pairs of an inner iteration's number and the relative residual of the step's system.
     inner_trace: tuple[tuple[int, float], ...] = field(repr=False)
 
 
@@ -43,6 +43,7 @@ class Goal:
     columns: int = 1
     #: Whether a precision limit is worth another route's set-up.
     may_escalate: bool = True
+    spare_thread: bool = False
 
     @property
     def has_own_stop(self) -> bool:
