@@ -6,7 +6,7 @@ import re
 EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError)
 
 _SETTING = re.compile(r"\b(layout|decimal|variable|inner|structure)='([^']*)'")
-_SPELLINGS = {"larger max_bytes": "larger --max-bytes", "force=True": "--force"}
+_SPELLINGS = {"larger max_bytes": "larger --max-bytes", "force=True (--force on the command line)": "--force"}
 
 
 def with_flags(message: str) -> str:

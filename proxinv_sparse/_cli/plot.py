@@ -1,6 +1,5 @@
 """Draw the convergence history of a solve."""
 
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +7,12 @@ import numpy as np
 
 from .._extras import import_extra
 from .._result import Result
+from ..inner import blocks
 from ..io.atomic import atomic_write, check_writable
 
 _SUFFIXES = (".png", ".svg", ".pdf", ".eps", ".jpg", ".jpeg")
 # More markers than this run together.
-_MOST_MARKERS = 60
+_MOST_MARKERS = 30
 
 
 def _new_figure() -> Any:
@@ -34,57 +34,66 @@ def save(figure: Any, path: str) -> None:
 
 
 def history_figure(result: Result, rtol: float) -> Any:
-    """The error against the work done, beside the norms at each proximal step."""
+    """The error against the work done and, if there were several proximal steps, the norms at each."""
     figure = _new_figure()
-    errors, norms = figure.subplots(1, 2, width_ratios=(3, 2))
     several = " (worst column)" if np.size(result.error_estimate) > 1 else ""
     estimate = np.max(result.error_estimate, initial=0)
-    figure.suptitle(f"{result.status.value} by {result.inner}, error estimate {estimate:.1e}{several}")
+    figure.suptitle(f"Route {result.inner}: {result.status.value}, error estimate {estimate:.1e}{several}")
+    if len(result.history) > 1:
+        errors, norms = figure.subplots(1, 2, width_ratios=(3, 2))
+        _draw_norms(norms, result)
+    else:
+        errors = figure.subplots()
     _draw_errors(errors, result, rtol)
-    _draw_norms(norms, result)
-    for axes in errors, norms:
+    for axes in figure.axes:
         axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
         axes.grid(alpha=0.25)
-        axes.legend(fontsize="small")
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
     return figure
 
 
 def _draw_errors(axes: Any, result: Result, rtol: float) -> None:
     history = result.history
     ends = np.cumsum([0, *(step.inner_iterations for step in history)])
-    trace: list[tuple[float, float]] = []
-    for start, step in zip(ends, history, strict=False):
-        trace += [(start + iteration, bound) for iteration, bound in step.inner_trace]
-        trace.append((np.nan, np.nan))  # each step has its own subproblem, so the line breaks
-    iterations, bounds = np.reshape(trace, (-1, 2)).T
-    if np.isfinite(_drawable(bounds)).any():
-        marker = "." if len(trace) <= _MOST_MARKERS else None
-        axes.plot(iterations, _drawable(bounds), marker=marker, linewidth=1, label="bound within a step")
+    iterations, bounds = _inner_bounds(result, ends)
+    if np.isfinite(bounds).any():
+        marker = "." if bounds.size <= _MOST_MARKERS else None
+        axes.plot(iterations, bounds, marker=marker, linewidth=1, label="distance to the exact step")
     estimates = _drawable([step.error_estimate for step in history])
-    label = "estimate for x after a step" if np.isfinite(estimates).any() else "no finite estimate for x"
-    axes.plot(ends[1:], estimates, "o", color="C3", markersize=_marker_size(result), label=label)
+    if np.isfinite(estimates).any():
+        label = "error estimate after a step"
+        axes.plot(ends[1:], estimates, "C3o", markersize=_marker_size(result), label=label)
     axes.axhline(rtol, color="gray", linestyle="--", linewidth=1, label="rtol")
-    routes = [(route, len(list(steps))) for route, steps in groupby(step.inner for step in history)]
-    first = 0
-    for route, count in routes if len(routes) > 1 else ():
-        axes.axvline(ends[first], color="gray", linestyle=":", linewidth=1)
-        axes.text(ends[first], 0.02, f" {route}", rotation=90, transform=axes.get_xaxis_transform())
-        first += count
+    changes = [k for k in range(1, len(history)) if history[k].inner != history[k - 1].inner]
+    for k in [0, *changes] if changes else ():
+        axes.axvline(ends[k], color="gray", linestyle=":", linewidth=1)
+        axes.text(ends[k], 0.02, history[k].inner, rotation=90, transform=axes.get_xaxis_transform())
     span = max(ends[-1], 1)
     axes.set(
-        xlabel="inner iterations", ylabel="relative error", yscale="log", xlim=(-0.03 * span, 1.06 * span)
+        xlabel="inner iterations", ylabel="relative to x", yscale="log", xlim=(-0.03 * span, 1.06 * span)
     )
+    bottom, top = axes.get_ylim()
+    axes.set_ylim(min(bottom, rtol / 10), max(top, 1))
+
+
+def _inner_bounds(result: Result, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The traces of all steps end to end. Each is relative to its own step, and is rescaled to x."""
+    size = blocks.norm(np.ascontiguousarray(result.x.reshape(len(result.x), -1))) if result.x.size else 0.0
+    points: list[tuple[float, float]] = []
+    for start, step in zip(starts, result.history, strict=False):
+        share = step.step_norm / size if size else np.nan
+        points += [(start + iteration, share * bound) for iteration, bound in step.inner_trace]
+        points.append((np.nan, np.nan))  # each step has its own subproblem, so the line breaks
+    iterations, bounds = np.reshape(points, (-1, 2)).T
+    return iterations, _drawable(bounds)
 
 
 def _draw_norms(axes: Any, result: Result) -> None:
-    steps, drawn = np.arange(1, len(result.history) + 1), False
-    for name, style in ("step_norm", "C0o-"), ("residual_norm", "C2s-"):
+    steps = np.arange(1, len(result.history) + 1)
+    axes.set(xlabel="proximal step", yscale="log", xlim=(0.5, steps.size + 0.5))
+    for name, style in ("step_norm", "C1o-"), ("residual_norm", "C2s-"):
         sizes = _drawable([getattr(step, name) for step in result.history])
         axes.plot(steps, sizes, style, markersize=_marker_size(result), label=name.replace("_", " "))
-        drawn |= bool(np.isfinite(sizes).any())
-    if not drawn:
-        axes.set_ylim(0.1, 10)
-    axes.set(xlabel="proximal step", yscale="log", xlim=(0.5, max(steps.size, 1) + 0.5))
 
 
 def _marker_size(result: Result) -> float:

@@ -1,0 +1,66 @@
+"""``proxinv info``"""
+
+import time
+from argparse import Namespace
+
+from .._inputs.options import checked_settings
+from .._problem import Problem
+from .._survey import Survey, survey
+from .errors import with_flags
+from .inputs import Inputs
+from .report import Report, matrix_row
+
+_UNKNOWN = "unknown"
+
+
+def run(arguments: Namespace) -> Report:
+    inputs = Inputs(arguments)
+    matrix, settings = inputs.matrix(), checked_settings(inputs.options())
+    started = time.perf_counter()
+    found = survey(Problem(matrix, settings))
+    seconds, failure = time.perf_counter() - started, found.failure
+
+    height, width = matrix.shape
+    rank = None if found.nullity is None else width - found.nullity
+    left_nullity = None if rank is None else height - rank
+    rows = {
+        "matrix": matrix_row(arguments.matrix, matrix),
+        "structure": found.structure,
+        "norm": f"{found.norm:.2g}",
+        "condition": _condition(found),
+        "rank": _count(rank, found),
+        "nullity": _count(found.nullity, found),
+        "left nullity": _count(left_nullity, found),
+        "route": found.inner or _UNKNOWN,
+        "time": f"{seconds:.2f} s",
+    }
+    fields = {
+        "shape": matrix.shape,
+        "nonzeros": matrix.count_nonzero(),
+        "dtype": matrix.dtype.name,
+        "converged": failure is None,
+        "status": "converged" if failure is None else failure.status.value,
+        "message": "Every estimate was made." if failure is None else failure.message,
+        "structure": found.structure,
+        "norm": found.norm,
+        "condition": found.condition,
+        "rank": rank,
+        "nullity": found.nullity,
+        "left_nullity": left_nullity,
+        "rank_margin": found.margin,
+        "inner": found.inner,
+        "seconds": seconds,
+    }
+    return Report(rows, fields, failure and f"estimates are missing: {with_flags(failure.message)}")
+
+
+def _condition(found: Survey) -> str:
+    if found.condition is None:
+        return _UNKNOWN if found.failure else "none, as the matrix is zero"
+    return f"about {found.condition:.1e}"
+
+
+def _count(count: int | None, found: Survey) -> str:
+    if count is None:
+        return _UNKNOWN
+    return f"{count:,}" + (f" +/- {found.margin:,} (sampled)" if found.margin else "")
