@@ -5,7 +5,6 @@ import multiprocessing
 import os
 import pickle
 import random
-import signal
 import subprocess
 import sys
 import threading
@@ -218,16 +217,6 @@ def test_a_fork_while_another_thread_is_in_the_set_up(held_product):
         finally:
             released.set()
         assert_close(held.result(), inverse @ d)
-
-
-@pytest.fixture
-def press_ctrl_c():
-    """Callable from any thread. A shell may have started the tests with the signal ignored."""
-    if not hasattr(signal, "pthread_kill"):
-        pytest.skip("the platform cannot signal a thread")
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield lambda: signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-    signal.signal(signal.SIGINT, handler)
 
 
 @pytest.mark.parametrize("threads", [1, 3])

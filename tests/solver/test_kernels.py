@@ -1,6 +1,9 @@
 """The compiled kernels, through their thin wrappers, against SciPy, NumPy and exact arithmetic."""
 
+import _thread
+import operator
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 import pytest
@@ -17,7 +20,7 @@ from proxinv_sparse.inner.budget import Budget
 from proxinv_sparse.inner.factor import Singular, factorize
 from proxinv_sparse.inner.matrix import Matrix, as_matrix
 from proxinv_sparse.inner.vcycle import Hierarchy, Level
-from proxinv_sparse.kernels import structure
+from proxinv_sparse.kernels import columns, structure
 from proxinv_sparse.kernels.lanes import lane_groups
 
 #: Types of matrix and block, and the block's width: 31 meets every vector width, and 33 repeats one.
@@ -41,7 +44,7 @@ def block(height, width, dtype, seed=5):
 
 def test_lane_groups_cover_every_column_once():
     for width in range(130):
-        assert [column for group in lane_groups(width) for column in group] == list(range(width))
+        assert [lane for group in lane_groups(width) for lane in group] == list(range(width))
 
 
 @every_block
@@ -138,7 +141,7 @@ def test_a_v_cycle_is_gauss_seidel_around_a_coarse_correction(field, dtype, widt
     prolongations = [sparse(shape, field).toarray() + 3 * np.eye(*shape) for shape in [(24, 10), (10, 4)]]
     levels = []
     for P in prolongations:
-        levels.append(Level.of(sp.csr_array(coarse), sp.csr_array(P)))
+        levels.append(Level.of(sp.csr_array(coarse), coarse.diagonal().real, sp.csr_array(P)))
         coarse = P.conj().T @ coarse @ P
     hierarchy, B = Hierarchy(levels, as_matrix(np.linalg.inv(coarse))), block(24, width, dtype)
     for cycle, rtol in [(hierarchy.cycle(), 1e-12), (hierarchy.single.cycle(), 1e-4)][
@@ -189,9 +192,9 @@ def test_symmetry_is_seen_in_values_and_in_pattern(field):
 def test_equilibration_evens_out_rows_and_columns_without_rounding(field):
     A = normal(0, (9, 7), field) * np.outer(np.geomspace(1e-30, 1, 9), np.geomspace(1, 1e-20, 7))
     matrix = as_matrix(A)
-    rows, columns = matrix.equilibration
-    even = matrix.rescaled(rows, columns).csr.toarray()
-    assert_array_equal(even / np.outer(rows, columns), A)
+    factors = matrix.equilibration
+    even = matrix.rescaled(*factors).csr.toarray()
+    assert_array_equal(even / np.outer(*factors), A)
     assert all(0.05 < peak < 4 for axis in (0, 1) for peak in abs(even).max(axis=axis))
 
 
@@ -207,3 +210,20 @@ def test_components_and_depth_of_a_graph():
     labels, depth, *_ = structure.breadth_first(*graph.rows[:2], 100)
     assert_array_equal(labels, connected_components(abs(graph.csr))[1])
     assert depth == 20
+
+
+@pytest.mark.usefixtures("press_ctrl_c")
+def test_ctrl_c_during_a_kernel_is_a_keyboard_interrupt():
+    """Numba runs Python code to hand back an array, and may then turn the interrupt into a SystemError."""
+    rows, X = as_matrix(neumann(5)).rows, block(5, 1, float)
+    for call in (
+        partial(columns.dots, X, X, 1),
+        partial(structure.split_triangles, *rows),
+        partial(structure.equilibrate, *rows, 5),
+        partial(structure.augment, rows, rows, 1.0),
+        partial(structure.breadth_first, *rows[:2], 5),
+    ):
+        call()
+        with pytest.raises(KeyboardInterrupt):
+            # No bytecode runs between the two, so the signal is still pending when the kernel returns.
+            list(map(operator.call, [_thread.interrupt_main, call]))

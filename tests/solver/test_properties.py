@@ -37,9 +37,11 @@ class Case:
     rank: int
     options: dict
 
+    def given(self, hidden):
+        return as_operator(self.M) if hidden else sp.csr_array(self.M)
+
     def check(self, inner, hidden):
-        given = as_operator(self.M) if hidden else sp.csr_array(self.M)
-        result = attempt(given, self.d, inner=inner, **self.options)
+        result = attempt(self.given(hidden), self.d, inner=inner, **self.options)
         answer = precise_solution(self.M, self.d, self.rank, self.options.get("x0"))
         assert_honest(result, answer, self.options["rtol"])
         return result
@@ -114,6 +116,38 @@ def test_the_estimate_holds_for_any_mu(inner, hidden, seed):
     case = drawn(seed + 400, decades=(0, 4), tightest=1e-13)
     case.options |= {"mu": 10.0 ** (seed % 20) / np.linalg.norm(case.M, 2) ** 2, "maxiter": 15}
     case.check(inner, hidden)
+
+
+@on_every_route
+def test_damped_problems_are_right_or_say_so(inner, hidden, seed):
+    case = drawn(seed + 500, decades=(0, 11), tightest=1e-10)
+    size = case.M.shape[1]
+    damp = np.linalg.norm(case.M, 2) * 10.0 ** (2 - seed % 12)
+    x0 = case.options.get("x0", np.zeros((size, *case.d.shape[1:])))
+    answer = precise_solution(np.vstack([case.M, damp * np.eye(size)]), np.r_[case.d, damp * x0])
+    result = attempt(case.given(hidden), case.d, inner=inner, damp=damp, **case.options)
+    assert_honest(result, answer, case.options["rtol"], uncertainty=2 * EPS)
+    assert result.converged or seed % 12 > 3, result
+
+
+@on_every_route
+def test_small_whole_number_matrices_converge(inner, hidden, seed):
+    """Exact zeros, repeated singular values and empty lines, which random real entries never have."""
+    rng = np.random.default_rng(seed)
+    shape = rng.integers(2, 16, 2)
+    M = rng.integers(-3, 4, shape) * (rng.random(shape) < 2 / shape.min()) + np.eye(*shape)
+    M = [M, M.T @ M, M[: shape.min(), : shape.min()] + M[: shape.min(), : shape.min()].T][seed % 3]
+    case = Case(M, normal(rng, len(M)), np.linalg.matrix_rank(M), {"rtol": 1e-6})
+    assert case.check(inner, hidden).converged
+
+
+@pytest.mark.parametrize("rtol", [1e-10, 1e-13])
+@pytest.mark.parametrize("seed", [2118, 10102, 10116, 10118])
+def test_preconditioned_cg_does_not_run_on_past_its_rounding_floor(seed, rtol):
+    """There it would diverge, and a rule relative to the step would accept the wreck."""
+    case = drawn(seed, decades=(2, 12), tightest=1e-13)
+    case.options["rtol"] = rtol
+    case.check("amg", hidden=False)
 
 
 @pytest.mark.parametrize("hidden", [False, True], ids=["matrix", "operator"])
