@@ -13,6 +13,7 @@ from numpy import ndarray
 from ..inner import blocks, preconditioners
 from ..inner.augmented import Augmented, AugmentedStepper, Side, Unresolved
 from ..inner.budget import Budget
+from ..inner.costs import Fill
 from ..inner.factor import Singular
 from ..inner.krylov import Form, KrylovStepper, PreconditionerSource
 from ..inner.matrix import Matrix
@@ -46,19 +47,19 @@ def route_for_given_mu(
         else Route("cg", plain, plain, 0.0, right=NullSpace(True), left=NullSpace(True))
     )
     dropped = ladder.rank(budget).null if known and route.right.present else 0.0
-    inner = ladder.chooser.preferences.inner
+    preferences = ladder.chooser.preferences
+    inner = preferences.inner
     if inner == "auto" and constant and not needs_null_space(ladder) and isinstance(ladder.operator, Matrix):
         inner = "direct" if ladder.chooser.augmented_fill.factor_seconds <= _QUICK_FACTOR_SECONDS else "cg"
-    if inner == "direct":
+    if inner == "direct" and (preferences.nearby is None or isinstance(ladder.operator, Matrix)):
         return replace(route, inner=inner, stepper=_factored(ladder, adjoint, route, dropped, budget))
-    preconditioned = (
-        _preconditioned(ladder, adjoint, route, budget) if known and needs_null_space(ladder) else None
-    )
-    if preconditioned is not None:
-        return replace(route, stepper=preconditioned)
     lowest = 0.0 if route.right.present and route.right.basis is None else route.smallest**2
     spectrum = Spectrum(lowest, dropped=0.0 if lowest else dropped or operator.rounding)
-    return replace(route, inner="cg", stepper=replace(plain, null_space=route.right.basis, spectrum=spectrum))
+    plain = replace(plain, null_space=route.right.basis, spectrum=spectrum)
+    preconditioned = (
+        _preconditioned(ladder, adjoint, route, plain, budget) if needs_null_space(ladder) else None
+    )
+    return preconditioned or replace(route, inner="cg", stepper=plain)
 
 
 def _entries(ladder: Ladder, budget: Budget) -> Matrix:
@@ -67,29 +68,59 @@ def _entries(ladder: Ladder, budget: Budget) -> Matrix:
     return matrix
 
 
-def _preconditioned(ladder: Ladder, adjoint: bool, route: Route, budget: Budget) -> Stepper | None:
+def _preconditioned(
+    ladder: Ladder, adjoint: bool, route: Route, plain: Stepper, budget: Budget
+) -> Route | None:
     chooser = ladder.chooser
     operator = ladder.operator.adjoint if adjoint else ladder.operator
     # The preconditioner acts on the shorter side of M, or on the side of x if M is square.
     dual = chooser.wide != adjoint
     side = route.left if dual else route.right
-    if side.present and side.basis is None:
+    # With no estimate to uphold no basis is needed: the inner rule bounds what enters the null space.
+    if route.smallest and side.present and side.basis is None:
         return None
+
+    def stepper(source: PreconditionerSource) -> Stepper:
+        spectrum = Spectrum(route.smallest**2)
+        if dual:
+            return KrylovStepper(
+                Form.DUAL, operator.adjoint, ROUNDING_CUT, source, side.basis, side.basis, spectrum
+            )
+        return KrylovStepper(Form.PRIMAL, operator, ROUNDING_CUT, source, side.basis, spectrum=spectrum)
+
     inverse = chooser.preferences.approximate_inverse
+    if inverse is None:
+        inner, source = ladder.once("given mu preconditioner", lambda: _shifted_gram(ladder, budget), budget)
+        return replace(route, inner=inner, stepper=stepper(source))
+    # It knows nothing of the shift s, and leaves a condition number of s/σ² where plain CG has ‖M‖²/s.
+    switch = _ByShift(route.smallest * operator.norm, stepper(chooser.squared_inverse(inverse)), plain)
+    return replace(route, inner="cg", stepper=switch)
 
-    def source() -> PreconditionerSource:
-        if inverse is not None:
-            return chooser.squared_inverse(inverse)
-        gram = chooser.gram(chooser.preferences.nearby or _entries(ladder, budget))
-        build = chooser.multigrid_builder if route.inner == "amg" else preconditioners.factored
-        return preconditioners.for_each_shift(build, gram)
 
-    made, spectrum = ladder.once(("given mu", route.inner), source, budget), Spectrum(route.smallest**2)
-    if dual:
-        return KrylovStepper(
-            Form.DUAL, operator.adjoint, ROUNDING_CUT, made, side.basis, side.basis, spectrum
-        )
-    return KrylovStepper(Form.PRIMAL, operator, ROUNDING_CUT, made, side.basis, spectrum=spectrum)
+def _shifted_gram(ladder: Ladder, budget: Budget) -> tuple[str, PreconditionerSource]:
+    """Multigrid or a factor for the step's matrix, made from the nearby matrix if there is one."""
+    chooser, nearby = ladder.chooser, ladder.chooser.preferences.nearby
+    gram, inner = chooser.gram(nearby or _entries(ladder, budget)), chooser.preferences.inner
+    if inner not in ("amg", "direct"):
+        fill = Fill(gram)
+        inner = "direct" if fill.fits and fill.factor_seconds <= _QUICK_FACTOR_SECONDS else "amg"
+    build = chooser.multigrid_builder if inner == "amg" else preconditioners.factored
+    source = preconditioners.for_each_shift(build, gram)
+    # A nearby matrix has units of its own, and the shift must weigh as much against it as against M.
+    units = (
+        1.0 if nearby is None else (nearby.power_norm(rounds=3) / ladder.operator.power_norm(rounds=3)) ** 2
+    )
+    return inner, lambda shift: source(units * shift)
+
+
+@dataclass(frozen=True)
+class _ByShift:
+    threshold: float
+    below: Stepper
+    above: Stepper
+
+    def step(self, residual: Residual, shift: float, rule: InnerRule, budget: Budget) -> InnerStep:
+        return (self.below if shift < self.threshold else self.above).step(residual, shift, rule, budget)
 
 
 def _factored(ladder: Ladder, adjoint: bool, route: Route, dropped: float, budget: Budget) -> Stepper:
@@ -130,6 +161,6 @@ class _FactorForEachShift:
         if basis is not None:
             return basis.remove(delta)
         if isinstance(automatic, AugmentedStepper) and automatic.projection_terms:
-            return automatic.projected(delta, self.data_side.other, budget)
+            return automatic.projected(delta, automatic.data_side.other, budget)
         # A tall matrix of full rank has no singular value to drop, and neither has its adjoint.
         return None if self.known.left.present else delta

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy import ndarray
 
-from ..inner import blocks, costs
+from .._memory import available_memory
+from ..inner import blocks
 from ..inner.basis import Basis
 from ..inner.budget import Budget
 from .route import NullSpace, Route
@@ -36,10 +37,7 @@ def _find(solver: Solver, budget: Budget) -> NullSpace:
         return NullSpace(known.present, known.basis or basis, known.leak)
     width, stream = 8, 100
     while True:
-        if (
-            6 * size * (max(basis.size, size - height) + width) * operator.dtype.itemsize
-            > costs.available_memory()
-        ):
+        if 6 * size * (max(basis.size, size - height) + width) * operator.dtype.itemsize > available_memory():
             raise MemoryError
         projected = _projected(solver, blocks.random_block(size, width, operator.dtype, stream), 1e-9, budget)
         before, basis = (

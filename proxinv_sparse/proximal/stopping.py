@@ -67,7 +67,8 @@ def _take_steps(run: Run, stop: "_ToNoise | _ToTolerance", outcome: Outcome, bud
                 OUT_OF_BUDGET if iterate.spent.max() >= budget.iterations else TOO_SLOW,
             )
             _mark(ends, *stop.hopeless(progress))
-            if run.goal.follows_paper or run.goal.has_own_stop:  # the caller asked for this very iterate
+            # The caller asked for this very iterate, even if an earlier one had a smaller bound.
+            if run.goal.follows_paper or run.goal.has_own_stop or run.block.noise is not None:
                 outcome.error[iterate.columns] = np.inf
             error = np.nan_to_num(progress.error, nan=np.inf, posinf=np.inf)
             outcome.accept(iterate.columns, iterate.X, error, iterate.size, iterate.residual_norm)
@@ -158,6 +159,10 @@ class _ToNoise:
         return ends
 
     def hopeless(self, progress: Progress) -> tuple[ndarray | bool, Failure]:
-        iterate = self.run.iterate
-        last = self.run.shift < _LAST_NOISY_SHIFT * iterate.operator.norm**2
-        return last | (progress.step.iterations == 0), BELOW_LEAST_RESIDUAL
+        iterate, shift = self.run.iterate, self.run.shift
+        rounding = iterate.operator.rounding
+        last = shift < _LAST_NOISY_SHIFT * iterate.operator.norm**2
+        # After a step the gradient is the shift times Δ. Once that is rounding, least squares is reached.
+        stationary = shift * progress.step_norm <= rounding * iterate.residual_norm
+        exact = iterate.residual_norm <= 0.1 * rounding * iterate.size
+        return last | stationary | exact | (progress.step.iterations == 0), BELOW_LEAST_RESIDUAL
