@@ -1,0 +1,67 @@
+"""Small models and dense answers that the embedding tests share."""
+
+from functools import cache
+
+import numpy as np
+import scipy.sparse as sp
+import skfem
+from scipy.sparse.linalg import LinearOperator
+from skfem.models.poisson import laplace, mass
+
+ROUTES = ["auto", "cg", "amg", "direct"]
+
+
+def relative_error(x, answer):
+    return np.linalg.norm(x - answer, axis=0) / np.linalg.norm(answer, axis=0)
+
+
+def assert_solved(result, answer, rtol=1e-8):
+    """The dense answer has a rounding error of its own."""
+    assert result.converged
+    assert np.all(relative_error(result.x, answer) <= np.minimum(rtol, result.error_estimate + 1e-11))
+
+
+def normal(*shape, seed=0):
+    return np.random.default_rng(seed).standard_normal(shape)
+
+
+def dense(matrix):
+    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+
+
+def dense_pinv(matrix, mass=None):
+    """With B = L Lᴴ, the weighted pseudo-inverse is the plain one of L⁻¹M L⁻ᴴ."""
+    if mass is None:
+        return np.linalg.pinv(dense(matrix), rcond=1e-12)
+    root = np.linalg.inv(np.linalg.cholesky(dense(mass)))
+    return root.conj().T @ dense_pinv(root @ dense(matrix) @ root.conj().T) @ root
+
+
+def graded_square(cells, grading=1.5, element=None):
+    ticks = np.linspace(0, 1, cells + 1) ** grading
+    return skfem.Basis(skfem.MeshTri.init_tensor(ticks, ticks), element or skfem.ElementTriP1())
+
+
+@cache
+def neumann(cells, grading=1.5):
+    """Stiffness and mass."""
+    basis = graded_square(cells, grading)
+    return sp.csr_array(laplace.assemble(basis)), sp.csr_array(mass.assemble(basis))
+
+
+def grid_gradient(side):
+    differences = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))
+    identity = sp.eye_array(side)
+    return sp.vstack([sp.kron(differences, identity), sp.kron(identity, differences)], format="csr")
+
+
+def laplacian(gradient, conductances):
+    return sp.csr_array(gradient.T @ sp.diags_array(conductances) @ gradient)
+
+
+def products_of(matrix):
+    """An operator that shows nothing but its products with vectors."""
+    adjoint = matrix.conj().T
+    return LinearOperator(
+        matrix.shape, matvec=lambda x: matrix @ x, rmatvec=lambda y: adjoint @ y, dtype=matrix.dtype
+    )
