@@ -75,7 +75,9 @@ class PseudoInverse(LinearOperator):
         settings = checked_settings(options, self._settings) if options else self._settings
         name = "the adjoint of M" if self._turn.adjoint else "M"
         data, is_vector = arrays.right_hand_sides(d, self.shape[::-1], name)
-        return Job(self._problem, self._turn, settings, data, is_vector)
+        job = Job(self._problem, self._turn, settings, data, is_vector)
+        require_memory((job.size, job.count), job.dtype)  # sparse data may be far smaller than its answer
+        return job
 
     def _unit_job(self, picked: ndarray, planned: int | None = None, **changes: Any) -> Job:
         """The job for these columns of the pseudo-inverse, with `changes` to the settings."""
@@ -187,7 +189,10 @@ class PseudoInverse(LinearOperator):
         self.dtype = self._problem.dtype
         return self
 
-    # SciPy's own matvec and matmat would replace our errors with vaguer ones.
+    # SciPy's own dot, matvec and matmat would replace our errors with vaguer ones.
+    def dot(self, x: Any) -> Any:
+        return super().dot(x) if isinstance(x, LinearOperator) or np.isscalar(x) else self.matvec(x)
+
     def matvec(self, x: Any) -> ndarray:
         return converged(self._job(x).result(bool(self._settings.progress))).x
 

@@ -7,12 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from .inner import costs
+from ._memory import available_memory
+
+# Asking the system would slow small solves down.
+_ALWAYS_FITS = 2**24
 
 
 def require_memory(shape: tuple[int, ...], dtype: np.dtype, extra_per_entry: int = 0) -> None:
     size = math.prod(shape) * (dtype.itemsize + extra_per_entry)
-    if size > 2**20 and size > (available := costs.available_memory()):
+    if size > _ALWAYS_FITS and size > (available := available_memory()):
         raise MemoryError(
             f"a dense {' x '.join(map(str, shape))} array of {dtype} needs {_in_words(size)}, and only "
             f"{_in_words(available)} of memory is available. Go through P.blocks(), or stream to disk with "

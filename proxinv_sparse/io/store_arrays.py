@@ -6,7 +6,6 @@ import shutil
 from abc import ABC, abstractmethod
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from types import ModuleType
 from typing import Any, BinaryIO
@@ -16,6 +15,7 @@ from numpy import ndarray
 from numpy.lib import format as npy
 
 from .._extras import import_extra
+from .._lazy import lazy
 
 DRAFT = "draft"
 _VALUES_PER_FILL = 2**19
@@ -168,7 +168,7 @@ class ZarrArray(StoredArray):
     def ledger(self) -> Path:
         return self.path / "proxinv"
 
-    @cached_property
+    @lazy
     def _array(self) -> Any:
         return import_zarr().open_array(self.path, mode="r+", zarr_format=3)
 
