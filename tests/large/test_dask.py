@@ -131,6 +131,7 @@ def test_the_array_is_lazy_and_outlives_an_update(tall, solved_widths):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.parametrize("output", [".zarr"], indirect=True)
 def test_a_worker_killed_in_mid_run(client, tall, output, tmp_path):
     client.wait_for_workers(2, timeout=60)
     kill = once(tmp_path / "killed", lambda: os.kill(os.getpid(), signal.SIGKILL))

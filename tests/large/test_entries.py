@@ -141,7 +141,12 @@ def test_empty_and_zero_matrices(shape):
 
 @pytest.mark.parametrize(
     "part",
-    [lambda P: P.toarray(), lambda P: P.columns(slice(None)), lambda P: P.entries(slice(None), slice(None))],
+    [
+        lambda P: P.toarray(),
+        lambda P: P.columns(slice(None)),
+        lambda P: P.entries(slice(None), slice(None)),
+        lambda P: P @ sp.eye_array(P.shape[1]),
+    ],
 )
 def test_an_output_too_large_for_memory_is_refused(solved_widths, part):
     with pytest.raises(MemoryError, match=r"2000000 x 2000000 .* needs \d+ TB.*blocks.*save"):
