@@ -58,4 +58,4 @@ if len(sys.argv) > 1:
         axes.imshow(pixels.reshape(image.shape), cmap="gray", vmin=0, vmax=1, interpolation="nearest")
         axes.set_title(title + (f"\nerror {error(pixels):.3f}" if pixels is not image else "\n"), fontsize=10)
         axes.set_axis_off()
-    figure.savefig(sys.argv[1], dpi=100, metadata={"Software": None})
+    figure.savefig(sys.argv[1], dpi=100, bbox_inches="tight", metadata={"Software": None})

@@ -6,6 +6,7 @@ from typing import Any
 import ngsolve
 import numpy as np
 import scipy.sparse as sp
+from netgen.meshing import NgException
 from numpy import ndarray
 from scipy.sparse.linalg import LinearOperator
 
@@ -142,9 +143,15 @@ def _products(mat: Any) -> LinearOperator:
         target.data = operator * source
         return _values(target).copy()
 
+    def adjoint_product(x: ndarray) -> ndarray:
+        try:
+            return product(mat.T, x.conj()).conj()
+        except NgException as error:  # BDDC and multigrid offer no transpose
+            raise NotImplementedError from error
+
     return LinearOperator(
         (_values(target).size, _values(source).size),
         matvec=lambda x: product(mat, x),
-        rmatvec=lambda x: product(mat.T, x.conj()).conj(),
+        rmatvec=adjoint_product,
         dtype=_values(target).dtype,
     )

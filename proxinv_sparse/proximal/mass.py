@@ -25,6 +25,7 @@ from .task import Block, Goal, Outcome, Record
 
 # A balanced part above this share of the load is never put down to the rounding of M's entries.
 _NEGLIGIBLE_LOAD = 1e-11
+_NOT_DEFINITE = "mass must be positive definite, but on the null space of M it is singular or negative"
 
 
 class _Projection:
@@ -39,11 +40,9 @@ class _Projection:
                 sp.csc_array(self.vectors.adjoint.csr @ self.weighted.csr).sorted_indices(), 0.0, budget
             )
         except Singular:
-            raise ValueError(
-                "mass must be positive definite, but it is singular on the null space of M"
-            ) from None
+            raise ValueError(_NOT_DEFINITE) from None
         if self._gram.has_negative_pivot:
-            raise ValueError("mass must be positive definite, but it is not on the null space of M")
+            raise ValueError(_NOT_DEFINITE)
         # An error in a basis vector meets the heaviest rows of B that the vector reaches.
         rows = abs(mass.csr).sum(axis=1)
         self._heaviest = (sp.diags_array(rows) @ (self.vectors.csr != 0)).max(axis=0).toarray().reshape(-1, 1)
@@ -52,6 +51,8 @@ class _Projection:
             lambda C: self._heaviest * self._gram.solve(self._gram.solve(self._heaviest * C)),
             self._heaviest.size,
         )
+        if not EPS * self._contrast < 1:
+            raise ValueError(_NOT_DEFINITE)
 
     def _norm_from(self, square: Callable[[ndarray], ndarray], size: int) -> float:
         """‖A‖ with a margin, by power iteration on AᴴA."""

@@ -206,6 +206,17 @@ class TestNGSolve:
             answers.append(numbers(x).copy())
         assert relative_error(*answers) < 1e-8
 
+    @pytest.mark.parametrize("kind", ["bddc", "multigrid"])
+    def test_preconditioners_without_a_transpose(self, kind):
+        space, _, _, load, x = self.system(dirichlet="left")
+        u, v = space.TnT()
+        form = ng.BilinearForm(ng.grad(u) * ng.grad(v) * ng.dx)
+        preconditioner = ng.Preconditioner(form, kind)
+        inverse = ngsolve_inverse(form.Assemble().mat, space.FreeDofs(), preconditioner=preconditioner)
+        x.data = inverse * load
+        answer = (form.mat.Inverse(space.FreeDofs(), inverse="sparsecholesky") * load).Evaluate()
+        assert relative_error(numbers(x), numbers(answer)) < 1e-8 and inverse.result.inner_iterations < 25
+
     def test_vectors_and_a_diagonal_mass_as_options(self):
         space, stiffness, _, load, x = self.system()
         constant = ng.GridFunction(space)

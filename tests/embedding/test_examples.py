@@ -59,4 +59,4 @@ def test_deblurring(run, tmp_path):
     assert (
         relative_error(gradient, gradient @ best.ravel() / np.sum(best**2) * best.ravel()) < 1e-6
     )  # Tikhonov's
-    assert imread(tmp_path / "picture.png").shape == imread(EXAMPLES / "deblurring.png").shape
+    assert imread(tmp_path / "picture.png")[..., 0].std() > 0.2

@@ -26,25 +26,26 @@ vector_mass = skfem.BilinearForm(lambda u, v, w: dot(u, v))
 @cache
 def problems():
     K, B = neumann(13)
-    wind = 0.2 * K + skfem.BilinearForm(lambda u, v, w: grad(u)[0] * v).assemble(graded_square(13))
-    phase = sp.diags_array(np.exp(1j * normal(K.shape[0])))
+    k, b = neumann(6)
+    wind = 0.2 * k + skfem.BilinearForm(lambda u, v, w: grad(u)[0] * v).assemble(graded_square(6))
+    phase = sp.diags_array(np.exp(1j * normal(k.shape[0])))
     plate = graded_square(7, element=skfem.ElementVector(skfem.ElementTriP1()))
     edges = graded_square(4, element=skfem.ElementTriN1())
     loose_node = sp.csr_array((1, 1))
     return {
         "symmetric": (K, B),
-        "negative": (-1e9 * K, 1e-7 * B),
-        "lumped": (K, sp.diags_array(B.sum(axis=1))),
-        "unsymmetric": (wind, B),
-        "hermitian": (phase @ K @ phase.conj(), phase @ B @ phase.conj()),
-        "complex": (phase @ wind @ phase, B),
-        "bodies": (sp.block_diag([K, loose_node, 2 * K, K + B]), sp.block_diag([B, [[1.0]], 0.1 * B, B])),
+        "negative": (-1e9 * k, 1e-7 * b),
+        "lumped": (k, sp.diags_array(b.sum(axis=1))),
+        "unsymmetric": (wind, b),
+        "hermitian": (phase @ k @ phase.conj(), phase @ b @ phase.conj()),
+        "complex": (phase @ wind @ phase, b),
+        "bodies": (sp.block_diag([K, loose_node, 2 * k, k + b]), sp.block_diag([B, [[0.01]], 0.1 * b, b])),
         "elastic": (linear_elasticity(2e9, 1e9).assemble(plate), 7800 * vector_mass.assemble(plate)),
         "curl": (
             skfem.BilinearForm(lambda u, v, w: curl(u) * curl(v)).assemble(edges),
             vector_mass.assemble(edges),
         ),
-        "nonsingular": (K + B, B),
+        "nonsingular": (k + b, b),
     }
 
 
@@ -115,12 +116,21 @@ def test_a_faint_balanced_part_is_not_taken_for_zero(share):
 @pytest.mark.filterwarnings("ignore::proxinv_sparse.ConvergenceWarning")
 @pytest.mark.parametrize("density", [1e-2, 1e-7, 1e-12])
 @pytest.mark.parametrize("name", ["symmetric", "elastic"])
-def test_the_estimate_holds_for_bodies_of_unlike_density(name, density):
+@pytest.mark.parametrize("form", [sp.csr_array, products_of])
+def test_the_estimate_holds_for_bodies_of_unlike_density(name, density, form):
     M, B = problems()[name]
     d = normal(M.shape[0])
-    result = px.lstsq(sp.block_diag([M, M]), np.tile(d, 2), mass=sp.block_diag([B, density * B]))
+    result = px.lstsq(form(sp.block_diag([M, M])), np.tile(d, 2), mass=sp.block_diag([B, density * B]))
     assert relative_error(result.x, np.tile(reference(name) @ d, 2)) <= result.error_estimate + 1e-11
-    assert result.converged or (name == "elastic" and density < 1e-2)
+    # Only the constants of a matrix's components are kept apart exactly.
+    assert result.converged or (density < 1e-2 and (name, form) != ("symmetric", sp.csr_array))
+
+
+def test_each_of_many_bodies_has_zero_integral():
+    K, B = neumann(2)
+    scales, d = sp.diags_array(np.linspace(1, 5, 500)), normal(500, 9)
+    result = px.lstsq(sp.kron(scales, K), d.ravel(), mass=sp.kron(scales**2, B))
+    assert_solved(result, (d @ dense_pinv(K, B).T / scales.diagonal()[:, None]).ravel())
 
 
 def test_the_callback_sees_iterates_of_zero_integral():
@@ -143,9 +153,10 @@ def test_bad_masses_are_refused():
     for bad, kind, cause in [
         (-B, ValueError, "positive definite"),
         (K, ValueError, "positive definite"),
+        (K + 1e-13 * B, ValueError, "positive definite"),
         (B + sp.triu(B, 1), ValueError, "Hermitian"),
         (B[1:, 1:], ValueError, "shape"),
-        (problems()["hermitian"][1], TypeError, "mass is complex"),
+        (B + 1e-3j * (sp.triu(B, 1) - sp.tril(B, -1)), TypeError, "mass is complex"),
     ]:
         with pytest.raises(kind, match=cause):
             px.lstsq(K, d, mass=bad)

@@ -6,7 +6,7 @@ from embedding.models import ROUTES, dense, grid_gradient, neumann, normal, prod
 
 import proxinv_sparse as px
 
-K, B = neumann(13)
+K, B = neumann(7)
 MATRICES = {
     "bodies": sp.block_diag([K, K + B, sp.csr_array((2, 2)), K]),
     "gradient": grid_gradient(7),

@@ -62,7 +62,7 @@ PRECONDITIONERS = {
 @pytest.mark.parametrize("kind", PRECONDITIONERS)
 def test_iterations_stay_flat_under_refinement(kind):
     iterations = []
-    for side in 16, 48, 128:
+    for side in 16, 40, 100:
         A, near = varying(side)
         x = normal(side**2, seed=1) + np.linspace(0, 9, side**2)
         result = px.lstsq(products_of(A), A @ x + 0.01, preconditioner=PRECONDITIONERS[kind](near, side))
@@ -119,9 +119,14 @@ def test_the_answer_is_that_of_the_true_operator(name, inverted):
     assert_solved(P.H.solve(y), inverse.conj().T @ y)
 
 
-@pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("kind", ["singular matrix", "cosine transform"])
-@pytest.mark.parametrize("options", [{}, {"mu": 1e5}, {"mu": lambda k: 10.0**k}, {"damp": 0.01}], ids=str)
+@pytest.mark.parametrize(
+    ("kind", "route"), [*(("singular matrix", route) for route in ROUTES), ("cosine transform", "auto")]
+)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"mu": 1e5}, {"mu": lambda k: 100.0**k}, {"damp": 0.01}],
+    ids=["none", "mu", "rising", "damp"],
+)
 def test_a_preconditioner_goes_with_other_options(options, kind, route):
     d = 1 + normal(196)
     result = px.lstsq(

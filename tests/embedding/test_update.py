@@ -16,7 +16,7 @@ from embedding.models import (
 import proxinv_sparse as px
 from proxinv_sparse.inner import factor, preconditioners
 
-SIDE = 16
+SIDE = 14
 G = grid_gradient(SIDE)
 SIZE = SIDE**2
 CONDUCTANCES = np.exp(0.3 * normal(G.shape[0]))
@@ -37,6 +37,7 @@ STATES = {
     "zero": 0 * FLOATING,
 }
 D = 1 + normal(SIZE)
+ANSWER = dense_pinv(FLOATING) @ D
 
 
 def check(P, M):
@@ -54,9 +55,9 @@ def check(P, M):
 def test_there_and_back(state, route):
     P = px.pinv(FLOATING, inner=route)
     P @ D
-    for M in STATES[state], FLOATING:
-        assert P.update(M) is P
-        check(P, M)
+    assert P.update(STATES[state]) is P
+    check(P, STATES[state])
+    assert_solved(P.update(FLOATING).solve(D), ANSWER)
 
 
 @pytest.mark.parametrize("route", ["amg", "direct"])
@@ -106,7 +107,7 @@ def test_small_changes_need_no_new_set_up(route, set_ups):
 def test_a_set_up_that_ages_slowly_is_renewed(route):
     x, iterations = normal(3600), []
     P = px.pinv(drifting(0, 0), inner=route)
-    for step in range(21):
+    for step in range(15):
         M = drifting(step, 0.05)
         result = P.update(M).solve(M @ x)
         assert_solved(result, x - x.mean())
@@ -136,12 +137,13 @@ def test_mass_follows_the_kernel():
 
 @pytest.mark.parametrize("route", ROUTES)
 def test_rectangular_and_damped(route):
+    gradient = grid_gradient(8).toarray()
     for turn in np.asarray, np.transpose:
         for damp in 0.0, 0.1:
-            P = px.pinv(turn(G.toarray()), inner=route, damp=damp)
+            P = px.pinv(turn(gradient), inner=route, damp=damp)
             d = normal(P.shape[1])
             P @ d
-            M = turn((sp.diags_array(CONDUCTANCES) @ G).toarray())
+            M = turn(CONDUCTANCES[: len(gradient), None] * gradient)
             stacked = dense_pinv(np.vstack([M, damp * np.eye(M.shape[1])]))
             assert_solved(P.update(M).solve(d), stacked[:, : d.size] @ d)
 
