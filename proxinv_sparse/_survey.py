@@ -67,7 +67,7 @@ def survey(problem: Problem) -> Survey:
         climb = solver.climb(1, budget)
         route = next(iter(climb), None)
         if route is None:
-            found.inner = climb.fallback and climb.fallback.inner
+            found.inner = None if climb.fallback is None else climb.fallback.inner
             raise RouteFailed((climb.fallback and climb.fallback.doubt) or climb.failure)
         found.inner = route.inner
         found.structure += _definiteness(matrix, route, scaled.sign)

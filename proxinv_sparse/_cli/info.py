@@ -51,7 +51,8 @@ def run(arguments: Namespace) -> Report:
         "inner": found.inner,
         "seconds": seconds,
     }
-    return Report(rows, fields, failure and f"estimates are missing: {with_flags(failure.message)}")
+    shortfall = None if failure is None else f"estimates are missing: {with_flags(failure.message)}"
+    return Report(rows, fields, shortfall)
 
 
 def _condition(found: Survey) -> str:

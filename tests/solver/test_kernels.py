@@ -11,16 +11,17 @@ import scipy.sparse as sp
 from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import connected_components
-from solver.builders import EPS, assert_close, neumann, normal, real_form
+from solver.builders import EPS, assert_close, neumann, normal, orthonormal, real_form
 
 from proxinv_sparse.inner import blocks
 from proxinv_sparse.inner.amg import build_hierarchy
 from proxinv_sparse.inner.augmented import augmented_matrix
 from proxinv_sparse.inner.budget import Budget
 from proxinv_sparse.inner.factor import Singular, factorize
+from proxinv_sparse.inner.galerkin import Grouped
 from proxinv_sparse.inner.matrix import Matrix, as_matrix
 from proxinv_sparse.inner.vcycle import Hierarchy, Level
-from proxinv_sparse.kernels import columns, structure
+from proxinv_sparse.kernels import coarsening, columns, structure
 from proxinv_sparse.kernels.lanes import lane_groups
 
 #: Types of matrix and block, and the block's width: 31 meets every vector width, and 33 repeats one.
@@ -153,7 +154,7 @@ def test_a_v_cycle_is_gauss_seidel_around_a_coarse_correction(field, dtype, widt
             assert_close(out, dense_cycle(A, prolongations, B), rtol)
 
 
-@pytest.mark.parametrize("candidates", [None, np.ones((400, 1))], ids=["classical", "aggregation"])
+@pytest.mark.parametrize("candidates", [None, np.vander(np.arange(400) % 20, 2)], ids=["constant", "linear"])
 def test_a_hierarchy_is_a_good_definite_preconditioner(candidates):
     A = as_matrix(neumann(20, 20, seed=0) + 1e-6 * sp.eye_array(400)).csr
     hierarchy, inverse = build_hierarchy(A, candidates, Budget()), np.empty((400, 400))
@@ -163,6 +164,30 @@ def test_a_hierarchy_is_a_good_definite_preconditioner(candidates):
     root = np.linalg.cholesky(A.toarray())
     spectrum = np.linalg.eigvalsh(root.T @ inverse @ root)
     assert spectrum[0] > 0.2 and spectrum[-1] < 1.001
+
+
+@every_field
+@pytest.mark.parametrize("group", [1, 2])
+def test_a_product_of_sparse_matrices(group, field):
+    """The product has so many more entries than its factors that its room must grow."""
+    left, right = sparse((90, 12), field), sparse((12, 80), field, seed=2)
+    product = Grouped.of(right if group == 1 else right.tobsr((1, group))).after(left).tocsr()
+    assert_allclose(product.toarray(), (left @ right).toarray(), atol=1e-14)
+
+
+def test_weak_couplings_move_to_the_diagonal():
+    A = as_matrix(np.array([[3.0, -2, -0.01, 0], [-2, 3, 0, 0], [-0.01, 0, 3, -1], [0, 0, -1, 3]]))
+    out = np.zeros(5, np.int32), np.zeros(20, np.int32), np.zeros(20)
+    coarsening.without_weak(A.rows, 0.1, out)
+    expected = [[2.99, -2, 0, 0], [-2, 3, 0, 0], [0, 0, 2.99, -1], [0, 0, -1, 3]]
+    assert_allclose(sp.csr_array(out[::-1], shape=(4, 4)).toarray(), expected)
+
+
+def test_removing_a_span_is_an_orthogonal_projection():
+    V, x = orthonormal(0, 2500, 3), normal(1, 2500)
+    expected = x - V @ (V.T @ x)
+    columns.remove_span(np.ascontiguousarray(V.T), x)
+    assert_close(x, expected, 1e-14)
 
 
 @every_field
@@ -216,12 +241,14 @@ def test_components_and_depth_of_a_graph():
 def test_ctrl_c_during_a_kernel_is_a_keyboard_interrupt():
     """Numba runs Python code to hand back an array, and may then turn the interrupt into a SystemError."""
     rows, X = as_matrix(neumann(5)).rows, block(5, 1, float)
+    nodes = np.arange(5, dtype=np.uint32)
     for call in (
         partial(columns.dots, X, X, 1),
         partial(structure.split_triangles, *rows),
         partial(structure.equilibrate, *rows, 5),
         partial(structure.augment, rows, rows, 1.0),
         partial(structure.breadth_first, *rows[:2], 5),
+        partial(coarsening.node_graph, *rows[:2], nodes, np.arange(5).reshape(5, 1)),
     ):
         call()
         with pytest.raises(KeyboardInterrupt):

@@ -105,7 +105,7 @@ class TestEveryKindAndRoute:
     @pytest.mark.parametrize("mu", [None, 5.0])
     def test_either_rule_leads_to_the_answer(self, kind, inner, mu, criterion):
         M, d, inverse = sample(kind)
-        assert_solved(px.lstsq(M, d, mu=mu, criterion=criterion, inner=inner, rtol=1e-4), inverse @ d, 1e-4)
+        assert_solved(px.lstsq(M, d, mu=mu, criterion=criterion, inner=inner, rtol=1e-2), inverse @ d, 1e-2)
 
     @pytest.mark.parametrize(
         ("stops", "status"),

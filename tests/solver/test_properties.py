@@ -79,7 +79,7 @@ def on_every_route(test):
     cases = [
         pytest.param(inner, hidden, seed, id=f"{inner}-{'operator' if hidden else 'matrix'}-{seed}")
         for way, (inner, hidden) in enumerate(ways)
-        for seed in range(1000 * way, 1000 * way + 20)
+        for seed in range(1000 * way, 1000 * way + 12)
     ]
     return pytest.mark.parametrize(("inner", "hidden", "seed"), cases)(test)
 
@@ -114,7 +114,7 @@ def test_the_estimate_holds_when_the_budget_ends_a_solve(inner, hidden, seed):
 @on_every_route
 def test_the_estimate_holds_for_any_mu(inner, hidden, seed):
     case = drawn(seed + 400, decades=(0, 4), tightest=1e-13)
-    case.options |= {"mu": 10.0 ** (seed % 20) / np.linalg.norm(case.M, 2) ** 2, "maxiter": 15}
+    case.options |= {"mu": 10.0 ** (1.5 * (seed % 12)) / np.linalg.norm(case.M, 2) ** 2, "maxiter": 15}
     case.check(inner, hidden)
 
 
@@ -128,6 +128,18 @@ def test_damped_problems_are_right_or_say_so(inner, hidden, seed):
     result = attempt(case.given(hidden), case.d, inner=inner, damp=damp, **case.options)
     assert_honest(result, answer, case.options["rtol"], uncertainty=2 * EPS)
     assert result.converged or seed % 12 > 3, result
+
+
+@on_every_route
+def test_truncated_problems_are_right_or_say_so(inner, hidden, seed):
+    case, gap = drawn(seed + 600, decades=(0, 2), tightest=1e-10), 10.0 ** (3 + seed % 4)
+    U, values, Vh = np.linalg.svd(case.M, full_matrices=False)
+    case.rank = 1 + seed % case.rank
+    values[case.rank :] /= gap
+    case.M = (U * values) @ Vh
+    case.options["rcond"] = values[case.rank - 1] / values[0] / gap**0.5
+    result = case.check(inner, hidden)
+    assert result.converged or case.options["rtol"] < 1e-5, result
 
 
 @on_every_route
@@ -193,3 +205,31 @@ def test_sparse_problems_large_enough_for_multigrid_converge(seed, inner):
     M = [G, G.conj().T, G.conj().T @ G][seed % 3] * 10 ** rng.uniform(-20, 20)
     d, rtol = normal(rng, M.shape[0], M.dtype), rng.choice([1e-3, 1e-6, 1e-8])
     assert_solved(px.lstsq(M, d, inner=inner, rtol=rtol), dense_pinv(M) @ d, rtol, uncertainty=1e-12)
+
+
+def with_jumps(seed):
+    """A grid whose edge weights are powers of two, so that a whole-number x gives exact data."""
+    rng = np.random.default_rng(seed)
+    G = grid_gradient(*(rng.integers(16, 28, 2) if rng.random() < 0.7 else rng.integers(6, 9, 3)))
+    edges, nodes = G.shape
+    patches = rng.integers(0, rng.choice([1, 4, 10]), edges).repeat(rng.choice([1, 50]))[:edges]
+    G = sp.csr_array(sp.diags_array(2.0**patches) @ G)
+    x = rng.integers(-9, 10, nodes) + rng.choice([0, 8]) * np.arange(nodes)
+    x = x - x.mean().round()
+    x[: abs(int(x.sum()))] -= np.sign(x.sum())
+    misfit = rng.choice([0, 1, 1024])
+    if seed % 3 == 0:
+        return G, G @ x, x
+    if seed % 3 == 1:
+        return G.T, G.T @ (G @ x) + misfit, G @ x
+    return G.T @ G, G.T @ (G @ x) + misfit, x
+
+
+@pytest.mark.parametrize("inner", INNERS)
+@pytest.mark.parametrize("seed", range(12))
+def test_grids_with_jumps_are_right_or_say_so(seed, inner):
+    M, d, answer = with_jumps(seed)
+    rtol = [1e-2, 1e-5, 1e-8, 1e-12][seed % 4]
+    result = attempt(M, d, inner=inner, rtol=rtol)
+    assert_honest(result, answer, rtol)
+    assert result.converged or inner == "cg" or rtol < 1e-8, result

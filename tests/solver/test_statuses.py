@@ -45,33 +45,33 @@ SHORTFALLS = {
     "precision": (Status.PRECISION_LIMIT, TALL, {"rtol": 1e-20}, ["Rounding", "rtol"]),
     "stall": (Status.STALLED, ILL_CONDITIONED, {"inner": "cg"}, ["stalled", "inner='direct'"]),
 }
-every_shortfall = pytest.mark.parametrize(
-    ("status", "M", "options", "words"), SHORTFALLS.values(), ids=SHORTFALLS
-)
 
 
-@every_shortfall
+@pytest.mark.parametrize(("status", "M", "options", "words"), SHORTFALLS.values(), ids=SHORTFALLS)
 def test_a_solve_warns_at_its_caller_and_returns_its_best(status, M, options, words):
     d = normal(0, len(M))
-    for solve in (lambda: px.lstsq(M, d, **options), lambda: px.pinv(M, **options).solve(d)):
-        with pytest.warns(px.ConvergenceWarning) as caught:
-            result = solve()
-        assert [warning.filename for warning in caught] == [__file__]
-        assert result.status is status and result.converged is False
-        assert all(word in result.message for word in words), result.message
-        assert result.message in str(caught[0].message) and result.message in str(result)
-        assert result.residual_norm == pytest.approx(norm(d - M @ result.x), rel=1e-4)
-        assert result.residual_norm <= norm(d) * (1 + 1e-12)
-        assert result.error_estimate > options.get("rtol", 1e-8)
+    with pytest.warns(px.ConvergenceWarning) as caught:
+        result = px.lstsq(M, d, **options)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert result.status is status and result.converged is False
+    assert all(word in result.message for word in words), result.message
+    assert result.message in str(caught[0].message) and result.message in str(result)
+    assert result.residual_norm == pytest.approx(norm(d - M @ result.x), rel=1e-4)
+    assert result.residual_norm <= norm(d) * (1 + 1e-12)
+    assert result.error_estimate > options.get("rtol", 1e-8)
 
 
-@every_shortfall
-def test_a_product_raises_with_the_result(status, M, options, words):
-    with pytest.raises(px.ConvergenceError, match=words[0]) as caught:
-        px.pinv(M, **options) @ normal(0, len(M))
-    assert caught.value.result.status is status
-    assert caught.value.result.x.shape == (M.shape[1],)
-    assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
+@pytest.mark.parametrize("name", ["unclear rank", "iterations", "precision"])
+def test_a_product_raises_with_the_result_that_solve_warns_of(name):
+    status, M, options, words = SHORTFALLS[name]
+    P, d = px.pinv(M, **options), normal(0, len(M))
+    with pytest.warns(px.ConvergenceWarning) as warned:
+        result = P.solve(d)
+    with pytest.raises(px.ConvergenceError, match=words[0]) as raised:
+        P @ d
+    assert warned[0].filename == __file__
+    assert raised.value.result.status is status and np.array_equal(raised.value.result.x, result.x)
+    assert str(pickle.loads(pickle.dumps(raised.value))) == str(warned[0].message)
 
 
 @pytest.mark.parametrize(
