@@ -83,7 +83,7 @@ class Basis:
         """The vectors as dense rows, which is fastest for one column, unless there are many pieces."""
         if not self.size or self.piece_count > 4:
             return None
-        pieces = [np.equal(self.labels, label) * np.asarray(self.pieces) for label in range(self.piece_count)]
+        pieces = [(self.labels == label) * np.asarray(self.pieces) for label in range(self.piece_count)]
         return np.ascontiguousarray(np.vstack([*pieces, self.dense.T]))
 
     def remove(self, X: ndarray) -> ndarray:

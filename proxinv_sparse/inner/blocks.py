@@ -31,13 +31,14 @@ def seen_by(dtype: np.dtype, X: ndarray) -> ndarray:
     return X if dtype.kind == "c" else reals(X)
 
 
-def _parts(X: ndarray) -> int:
+def parts(X: ndarray) -> int:
+    """Reals to an entry."""
     return 2 if X.dtype.kind == "c" else 1
 
 
 def dots(X: ndarray, Y: ndarray) -> ndarray:
     """The real part of each column's inner product."""
-    return columns.dots(reals(X), reals(Y), _parts(X))
+    return columns.dots(reals(X), reals(Y), parts(X))
 
 
 def norms(X: ndarray) -> ndarray:
@@ -56,7 +57,7 @@ def norm(X: ndarray) -> float:
 
 def peaks(X: ndarray) -> ndarray:
     """Each column's largest real or imaginary part, in magnitude."""
-    return columns.largest(reals(X), _parts(X))
+    return columns.largest(reals(X), parts(X))
 
 
 def times_power_of_two(X: ndarray, exponents: ndarray | int) -> ndarray:
@@ -73,12 +74,12 @@ def _per_real(X: ndarray, per_column: ndarray | int) -> ndarray | int:
 
 def add_multiples(Y: ndarray, factors: ndarray, X: ndarray, sign: float = 1.0) -> ndarray:
     """Y += sign * factors * X in place. Returns the new squared norms."""
-    return columns.add_multiples(reals(Y), factors, sign, reals(X), _parts(X))
+    return columns.add_multiples(reals(Y), factors, sign, reals(X), parts(X))
 
 
 def scale_and_add(Y: ndarray, factors: ndarray, X: ndarray) -> ndarray:
     """Y = factors * Y + X in place. Returns the new squared norms."""
-    return columns.scale_and_add(reals(Y), factors, reals(X), _parts(X))
+    return columns.scale_and_add(reals(Y), factors, reals(X), parts(X))
 
 
 def take(X: ndarray, picked: ndarray) -> ndarray:

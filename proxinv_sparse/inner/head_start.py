@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 from numpy import ndarray
 
+from ..kernels.recurrence import GAIN
 from . import blocks
 from .budget import Budget, in_background, result_of
 from .cg import ConjugateGradients
@@ -38,14 +39,16 @@ class HeadStart:
     def _run_ahead(
         self, draft: KrylovStepper, shift: float, abandoned: threading.Event
     ) -> ConjugateGradients:
-        cg = ConjugateGradients(draft.system(Residual(self._D), shift), Search(1))
+        cg = ConjugateGradients(Search(draft.system(Residual(self._D), shift)))
         system, search = cg.system, cg.search
         ritz = float("inf")
-        while not (abandoned.is_set() or cg.stuck[0] or cg.iteration + 8 >= draft.most_iterations):
+        while not (
+            abandoned.is_set() or cg.stuck or cg.iteration + search.longest_stride >= draft.most_iterations
+        ):
             # The real bound is this over a lower bound on the eigenvalue, and must be under rtol / 2.
             needed = (
                 blocks.norm(system.smoothed)
-                / search.gain[0] ** 0.25
+                / system.numbers[GAIN, 0] ** 0.25
                 / (self._rtol * system.step_size[0] + 1e-300)
             )
             if needed <= ritz and cg.iteration and needed <= (ritz := search.smallest_ritz()):

@@ -12,6 +12,7 @@ from .budget import Budget
 from .cg import ConjugateGradients
 from .operator import Operator
 from .search import Search
+from .shared_search import SharedSearch
 from .step import InnerRule, InnerStep, Residual
 from .systems import DualSystem, EnergySystem, Preconditioner, PrimalSystem, Setting, Spectrum, System
 
@@ -41,6 +42,7 @@ class KrylovStepper:
     spectrum: Spectrum = field(default_factory=Spectrum)
     #: A run is abandoned once its Ritz values predict more iterations than this.
     patience: float = np.inf
+    shares: bool = False  #: the columns of a block search one Krylov space
 
     def system(self, residual: Residual, shift: float) -> System:
         R = residual.value
@@ -65,8 +67,8 @@ class KrylovStepper:
         return min(2000 + 40 * min(self.operator.shape), 2 * self.patience)
 
     def step(self, residual: Residual, shift: float, rule: InnerRule, budget: Budget) -> InnerStep:
-        system = self.system(residual, shift)
-        return self.finish(ConjugateGradients(system, Search(system.width)), rule, budget)
+        search = SharedSearch if self.shares and residual.value.shape[1] > 1 else Search
+        return self.finish(ConjugateGradients(search(self.system(residual, shift))), rule, budget)
 
     def finish(self, cg: ConjugateGradients, rule: InnerRule, budget: Budget) -> InnerStep:
         step = cg.finish(rule, budget.at_most(self.most_iterations), self._watch(cg.search))
@@ -91,4 +93,4 @@ class KrylovStepper:
     def error_from_residual(self, residual: Residual, shift: float) -> ndarray:
         """A bound on the size of the exact step, without taking it."""
         system = self.system(residual, shift)
-        return system.error(system.precondition()[1], np.ones(system.width))
+        return system.error(system.precondition(first=True))

@@ -12,7 +12,7 @@ from .budget import Budget
 from .factor import Singular, factorize
 from .krylov import PreconditionerSource
 from .matrix import Matrix, as_matrix, without_zeros
-from .systems import NotSemidefinite
+from .systems import Jacobi, NotSemidefinite
 
 #: Builds from a Hermitian semidefinite matrix, to which it adds the given shift.
 Builder = Callable[[Matrix, float, Budget], PreconditionerSource]
@@ -23,12 +23,8 @@ def from_map(apply: Callable[[ndarray], ndarray]) -> PreconditionerSource:
 
 
 def jacobi(diagonal: ndarray) -> PreconditionerSource:
-    inverse = 1 / without_zeros(diagonal)[:, None]
-
-    def apply(G: ndarray, out: ndarray) -> None:
-        np.multiply(G, inverse, out=out)
-
-    return lambda shift: apply
+    scaling = Jacobi(without_zeros(diagonal))
+    return lambda shift: scaling
 
 
 def multigrid(near_null_space: ndarray | None) -> Builder:

@@ -2,64 +2,54 @@
 
 import numpy as np
 from numpy import ndarray
-from scipy.linalg import eigvalsh_tridiagonal
+from scipy.linalg.lapack import dstebz
 
+from ..kernels import recurrence
+from ..kernels.recurrence import ALPHA, NULL_GAIN, RHO
 from . import blocks
+from .blocks import reals
 from .systems import System
 
 
 class Search:
     """Every column has its own Krylov space."""
 
-    def __init__(self, width: int) -> None:
-        self.directions: ndarray | None = None
-        self.broken = np.zeros(width, bool)  # lost curvature or orthogonality
-        # A null component of g that is 1 throughout stands at `gain` in p and at `null_gain` in Δ.
-        self.gain, self.null_gain = np.ones(width), np.zeros(width)
-        self._rho = self._squares = np.zeros(width)
+    def __init__(self, system: System) -> None:
+        self.system, self.directions = system, np.zeros_like(system.gradient)
+        #: The most iterations between two looks at the rule, which costs about as much as a cheap one.
+        self.longest_stride = 1 if system.setting.costly else 16
         self._alphas: list[float] = []
         self._rhos: list[float] = []
 
-    def turn(self, system: System, Z: ndarray, rho: ndarray) -> None:
-        if self.directions is None:
-            self.directions = Z.copy()
-            self._squares = blocks.dots(Z, Z)
-        else:
-            beta = rho / self._rho
-            self._squares = blocks.scale_and_add(self.directions, beta, Z)
-            self.gain = 1 + beta * self.gain
-            if system.recomputes and beta.max() > 1:
-                # CG diverges once rounding in g has spoilt pᴴg = gᴴz.
-                self.broken = self.broken | (
-                    abs(blocks.dots(self.directions, system.gradient) - rho) > 0.25 * rho
-                )
-        self._rho = rho
+    def turn(self, rho: ndarray) -> bool:
+        """Take in the new z. Returns whether some live column is stuck."""
+        system = self.system
+        P, G, Z = reals(self.directions), reals(system.gradient), reals(system.smoothed)
+        return recurrence.turn(P, G, Z, rho, system.numbers, system.factored, system.parts)
 
-    def advance(self, system: System, live: ndarray) -> None:
-        assert self.directions is not None
-        curvature = system.curvature(self.directions, self._squares)
-        moving = live & (curvature > 0)
-        if moving.all():
-            alpha = self._rho / curvature
-        else:
-            self.broken = self.broken | (live & ~moving)
-            system.check_curvature(self.directions, curvature, live & ~moving)
-            alpha = np.divide(self._rho, curvature, out=np.zeros_like(curvature), where=moving)
-            self._rho = np.where(moving, self._rho, np.inf)  # makes the next β zero
-        if moving[0]:
-            self._alphas.append(alpha[0])
-            self._rhos.append(self._rho[0])
-        self.null_gain = self.null_gain + alpha * self.gain
-        system.move(self.directions, alpha)
+    def advance(self) -> None:
+        system, numbers = self.system, self.system.numbers
+        system.multiply(self.directions)
+        P, image, solution = reals(self.directions), reals(system.image), reals(system.solution)
+        if recurrence.advance(
+            P, image, solution, reals(system.remainder), numbers, system.factored, system.shift, system.parts
+        ):
+            system.check_curvature(self.directions)
+        if alpha := numbers[ALPHA, 0]:
+            self._alphas.append(alpha)
+            self._rhos.append(numbers[RHO, 0])
 
-    def can_narrow(self, live: ndarray) -> bool:
-        return True
+    def rounding_errors(self, iterations: int) -> tuple[ndarray, ndarray]:
+        """Bounds on what rounding added to the step, and on the part of it in the null space."""
+        return self.system.rounding_errors(iterations, self.system.numbers[NULL_GAIN])
+
+    def worth_narrowing(self, live: int) -> bool:
+        """Kernels take widths in powers of two, so a matrix gains little from dropping a few columns."""
+        fills_lanes = live & (live - 1) == 0
+        return not self.system.operator.compensates or live <= self.system.width // (2 if fills_lanes else 4)
 
     def keep(self, kept: ndarray) -> None:
-        assert self.directions is not None
         self.directions = blocks.take(self.directions, kept)
-        self.broken, self.gain, self.null_gain = self.broken[kept], self.gain[kept], self.null_gain[kept]
-        self._rho, self._squares = self._rho[kept], self._squares[kept]
 
     def smallest_ritz(self) -> float:
         """The least eigenvalue of a one-column run's Lanczos matrix. It nears λmin(B H) from above."""
@@ -70,12 +60,10 @@ class Search:
         size = alphas.size
         couplings = np.empty(2 * size - 1)
         couplings[0::2], couplings[1::2] = alphas**-0.5, np.sqrt(rhos[1:] / rhos[:-1] / alphas[:-1])
-        root = eigvalsh_tridiagonal(
-            np.zeros(2 * size),
-            couplings,
-            select="i",
-            select_range=(size, size),
-            tol=1e-3 * np.sum(self.null_gain[:1]) ** -0.5,
-            check_finite=False,
+        tolerance = 1e-3 * self.system.numbers[NULL_GAIN, 0] ** -0.5
+        return (
+            float(
+                dstebz(np.zeros(2 * size), couplings, 2, 0.0, 0.0, size + 1, size + 1, tolerance, "E")[1][0]
+            )
+            ** 2
         )
-        return float(root[0]) ** 2

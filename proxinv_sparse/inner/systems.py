@@ -14,8 +14,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
+from ..kernels import recurrence
+from ..kernels.recurrence import CURVATURE, FIXED_NOISE, GAIN, GRADIENT, LIVE, MISFIT, SOLUTION
 from . import blocks
 from .basis import Basis
+from .blocks import reals
 from .operator import Operator
 
 #: Writes B X, for a Hermitian positive definite B ≈ H⁻¹, to its second argument.
@@ -23,6 +26,14 @@ Preconditioner = Callable[[ndarray, ndarray], None]
 
 # A greater gain comes of a residual that is rising, as it does when CG diverges, and is not to be trusted.
 _GREATEST_GAIN = 1e4
+
+
+class Jacobi:
+    def __init__(self, diagonal: ndarray) -> None:
+        self._inverse = 1 / diagonal[:, None]
+
+    def __call__(self, G: ndarray, out: ndarray) -> None:
+        np.multiply(G, self._inverse, out=out)
 
 
 class NotSemidefinite(Exception):
@@ -51,28 +62,47 @@ class Setting:
     spectrum: Spectrum
     cut: float  #: the rank cut, relative to the norm
 
+    @property
+    def costly(self) -> bool:
+        """Whether an iteration takes much more than a product."""
+        return self.preconditioner is not None and not isinstance(self.preconditioner, Jacobi)
+
 
 class System(ABC):
-    _blocks: tuple[str, ...] = ()
-    #: Whether g is computed afresh in each iteration, with rounding that does not shrink with it.
-    recomputes = False
+    #: Whether g is computed afresh from a misfit in each iteration, rather than kept by recurrence.
+    factored = False
+    _blocks: tuple[str, ...] = ("gradient", "solution", "numbers")
 
     def __init__(self, setting: Setting, gradient: ndarray) -> None:
         self.setting, self.operator, self.shift = setting, setting.operator, setting.shift
-        self.width, self.preconditioned = gradient.shape[1], setting.preconditioner is not None
-        self._deflate_below: ndarray | float = np.inf
-        self.gradient, self.gradient_squares = gradient, blocks.dots(gradient, gradient)
-        self.solution, self.solution_squares = np.zeros_like(gradient), np.zeros(self.width)
-        self.image = np.empty((self.operator.shape[0], self.width), gradient.dtype)
-        self.smoothed = np.empty_like(gradient) if self.preconditioned else gradient
+        self.preconditioned, self.parts = setting.preconditioner is not None, blocks.parts(gradient)
+        self.gradient, self.solution = gradient, np.zeros_like(gradient)
+        self.numbers = np.zeros((recurrence.ROWS, gradient.shape[1]))
+        self.numbers[LIVE] = 1.0
+        self.noise = 0.0  #: the rounding in g, for a misfit of 1
+        self._allocate()
+
+    def _allocate(self) -> None:
+        self.width = self.gradient.shape[1]
+        self.image = np.empty((self.operator.shape[0], self.width), self.gradient.dtype)
+        self.smoothed = np.empty_like(self.gradient) if self.preconditioned else self.gradient
+        self._deflate_below: ndarray | None = None
+
+    def keep(self, kept: ndarray) -> None:
+        deflate_below = self._deflate_below
+        for name in self._blocks:
+            setattr(self, name, blocks.take(getattr(self, name), kept))
+        self._allocate()
+        self._deflate_below = None if deflate_below is None else deflate_below[kept]
+
+    @property
+    @abstractmethod
+    def remainder(self) -> ndarray:
+        """What falls by α `image` when Δ gains α p."""
 
     @abstractmethod
-    def curvature(self, P: ndarray, squares: ndarray) -> ndarray:
-        """pᴴH p for each column, given ‖p‖². Leaves the operator's product with P in `image`."""
-
-    @abstractmethod
-    def move(self, P: ndarray, alpha: ndarray) -> None:
-        """Go `alpha` along the directions last given to `curvature`."""
+    def multiply(self, P: ndarray) -> None:
+        """Put the operator's product with P in `image`."""
 
     @abstractmethod
     def energy(self, Z: ndarray) -> ndarray:
@@ -82,10 +112,14 @@ class System(ABC):
     def rounding_errors(self, iterations: int, null_gain: ndarray) -> tuple[ndarray, ndarray]:
         """Bounds on what rounding added to the step, and on the part of it in the null space."""
 
-    def at_floor(self) -> ndarray | bool:
-        return False
+    @abstractmethod
+    def effect_of(self, mismatch: ndarray, null_part: ndarray) -> tuple[ndarray, ndarray]:
+        """The same two, for a `remainder` that is off by `mismatch` and a solution with this null part."""
 
-    def check_curvature(self, P: ndarray, curvature: ndarray, flat: ndarray) -> None:  # noqa: B027
+    def update_gradient(self) -> None:  # noqa: B027
+        """Bring g up to date with `remainder`."""
+
+    def check_curvature(self, P: ndarray) -> None:  # noqa: B027
         """Raise if a curvature is more negative than rounding explains."""
 
     @property
@@ -98,76 +132,72 @@ class System(ABC):
 
     @property
     def step_size(self) -> ndarray:
-        return np.sqrt(self.solution_squares)
+        return np.sqrt(self.numbers[SOLUTION])
 
-    def precondition(self) -> tuple[ndarray, ndarray]:
-        """z = B g and gᴴz."""
+    def gradient_noise(self) -> ndarray:
+        return self.noise * np.sqrt(self.numbers[MISFIT]) + self.numbers[FIXED_NOISE]
+
+    def precondition(self, first: bool = False) -> ndarray:
+        """Put z = B g in `smoothed`, and return gᴴz."""
         null_space, preconditioner = self.setting.null_space, self.setting.preconditioner
-        if null_space is not None and (
-            self.recomputes or (self.gradient_squares < self._deflate_below).any()
-        ):
+        # What rounding adds to a recurrence along the null space matters only once the rest has shrunk.
+        deflates = null_space is not None and (
+            self.factored
+            or self._deflate_below is None
+            or bool((self.numbers[GRADIENT] < self._deflate_below).any())
+        )
+        if null_space is not None and deflates:
             null_space.remove(self.gradient)
-            self.gradient_squares = blocks.dots(self.gradient, self.gradient)
-            # What rounding adds to a recurrence along the null space matters only once the rest has shrunk.
-            self._deflate_below = 1e-4 * self.gradient_squares
-        if preconditioner is None:
-            return self.gradient, self.gradient_squares
-        preconditioner(self.gradient, self.smoothed)
-        if null_space is not None:
-            null_space.remove(self.smoothed)
-        rho = blocks.dots(self.gradient, self.smoothed)
-        if not rho.min() >= 0:
+        if preconditioner is not None:
+            preconditioner(self.gradient, self.smoothed)
+            if null_space is not None:
+                null_space.remove(self.smoothed)
+        G, Z, changed = reals(self.gradient), reals(self.smoothed), first or deflates or self.factored
+        rho = recurrence.measure(G, Z, self.numbers, changed, preconditioner is None, self.noise, self.parts)
+        if deflates:
+            self._deflate_below = 1e-4 * self.numbers[GRADIENT]
+        if preconditioner is not None and not rho.min() >= 0:
             raise NotSemidefinite
-        return self.smoothed, rho
+        return rho
 
-    def error(self, rho: ndarray, gain: ndarray) -> ndarray:
-        """A bound on ‖H⁻¹g‖. Dividing by CG's `gain` is the Gauss-Radau bound of Meurant and Tichý."""
-        spectrum, gain = self.setting.spectrum, np.minimum(gain, _GREATEST_GAIN)
+    def error(self, rho: ndarray) -> ndarray:
+        """A bound on ‖H⁻¹g‖. Dividing by CG's gain is the Gauss-Radau bound of Meurant and Tichý."""
+        spectrum = self.setting.spectrum
+        reduced = rho / np.sqrt(self.numbers[GAIN].clip(1.0, _GREATEST_GAIN))
         if not self.preconditioned:
-            return np.sqrt(rho / np.sqrt(gain)) / self.lowest
-        bound = np.sqrt(self.gradient_squares) / self.lowest
+            return np.sqrt(reduced) / self.lowest
+        bound = np.sqrt(self.numbers[GRADIENT]) / self.lowest
         if spectrum.smallest_preconditioned:
-            sharper = np.sqrt(spectrum.preconditioner_norm * rho / np.sqrt(gain))
+            sharper = np.sqrt(spectrum.preconditioner_norm * reduced)
             return np.minimum(bound, sharper / spectrum.smallest_preconditioned)
         return bound
 
-    def worth_narrowing(self, live: int) -> bool:
-        """Kernels take widths in powers of two, so a matrix gains little from dropping a few columns."""
-        width = self.gradient.shape[1]
-        fills_lanes = live & (live - 1) == 0
-        return not self.operator.compensates or live <= width // (2 if fills_lanes else 4)
-
-    def keep(self, kept: ndarray) -> None:
-        for name in ("gradient", "gradient_squares", "solution", "solution_squares", *self._blocks):
-            setattr(self, name, blocks.take(getattr(self, name), kept))
-        self._deflate_below = np.inf
-        self.image = np.empty((self.image.shape[0], kept.size), self.image.dtype)
-        self.smoothed = np.empty_like(self.gradient) if self.preconditioned else self.gradient
-
 
 class EnergySystem(System):
-    def curvature(self, P: ndarray, squares: ndarray) -> ndarray:
-        return self.operator.apply_shifted(P, self.shift, self.image)
+    @property
+    def remainder(self) -> ndarray:
+        return self.gradient
 
-    def move(self, P: ndarray, alpha: ndarray) -> None:
-        self.solution_squares = blocks.add_multiples(self.solution, alpha, P)
-        self.gradient_squares = blocks.add_multiples(self.gradient, alpha, self.image, -1.0)
+    def multiply(self, P: ndarray) -> None:
+        self.numbers[CURVATURE] = self.operator.apply_shifted(P, self.shift, self.image)
 
     def energy(self, Z: ndarray) -> ndarray:
         return -blocks.dots(Z, self.gradient) - self.shift * blocks.dots(Z, self.solution)
 
-    def check_curvature(self, P: ndarray, curvature: ndarray, flat: ndarray) -> None:
-        diagonal = self.operator.semidefinite_diagonal
+    def check_curvature(self, P: ndarray) -> None:
+        diagonal, curvature = self.operator.semidefinite_diagonal, self.numbers[CURVATURE]
         assert diagonal is not None
-        if flat.any() and not np.all(
-            curvature[flat] >= -self.setting.cut * (diagonal @ abs(P[:, flat]) ** 2)
-        ):
+        flat = (self.numbers[LIVE] != 0) & ~(curvature > 0)
+        if not np.all(curvature[flat] >= -self.setting.cut * (diagonal @ abs(P[:, flat]) ** 2)):
             raise NotSemidefinite
 
     def rounding_errors(self, iterations: int, null_gain: ndarray) -> tuple[ndarray, ndarray]:
         # Past 1 this says only that the matrix is badly scaled: the probe showed that steps contract.
         relative = min(1.0, self.operator.rounding / self.lowest * (1 + iterations**0.5))
         return relative * self.step_size, np.zeros_like(null_gain)
+
+    def effect_of(self, mismatch: ndarray, null_part: ndarray) -> tuple[ndarray, ndarray]:
+        return mismatch / self.lowest, np.zeros_like(null_part)
 
 
 class PrimalSystem(System):
@@ -177,56 +207,48 @@ class PrimalSystem(System):
     extended precision comes in as `offset` instead, with R = 0.
     """
 
-    recomputes = True
+    factored = True
 
     def __init__(self, setting: Setting, R: ndarray | None, offset: ndarray | None) -> None:
-        self.adjoint = setting.operator.adjoint
+        self.adjoint, self.offset = setting.operator.adjoint, offset
         if R is None:
             assert offset is not None
             super().__init__(setting, offset.copy())
-            self.misfit, self.offset = np.zeros_like(self.image), offset
-            self._blocks = ("misfit", "misfit_squares", "offset_size", "offset")
-            self.offset_size = np.sqrt(self.gradient_squares)
+            self.misfit = np.zeros_like(self.image)
+            self._blocks += ("misfit", "offset")
+            self.numbers[FIXED_NOISE] = blocks.EPS * blocks.norms(offset)
         else:
             super().__init__(setting, self.adjoint.apply(R))
-            self.misfit, self.offset = R.copy(), None  # type: ignore[assignment]
-            self._blocks = ("misfit", "misfit_squares", "offset_size")
-            self.offset_size = np.zeros(self.width)
-        self.misfit_squares = blocks.dots(self.misfit, self.misfit)
+            self.misfit = R.copy()
+            self._blocks += ("misfit",)
+            self.numbers[MISFIT] = blocks.dots(R, R)
         self.noise = max(self.operator.rounding, setting.spectrum.dropped)
 
-    def curvature(self, P: ndarray, squares: ndarray) -> ndarray:
-        self.operator.apply(P, self.image)
-        return blocks.dots(self.image, self.image) + self.shift * squares
+    @property
+    def remainder(self) -> ndarray:
+        return self.misfit
 
-    def move(self, P: ndarray, alpha: ndarray) -> None:
-        self.solution_squares = blocks.add_multiples(self.solution, alpha, P)
-        self.misfit_squares = blocks.add_multiples(self.misfit, alpha, self.image, -1.0)
-        self.update_gradient()
+    def multiply(self, P: ndarray) -> None:
+        self.operator.apply(P, self.image)
 
     def update_gradient(self) -> None:
-        self.adjoint.apply_add(self.misfit, 1.0, self.solution, -self.shift, out=self.gradient)
+        self.adjoint.apply_add(self.misfit, 1.0, self.solution, -self.shift, self.gradient)
         if self.offset is not None:
             self.gradient += self.offset
-        self.gradient_squares = blocks.dots(self.gradient, self.gradient)
-
-    def gradient_noise(self) -> ndarray:
-        noise = self.noise * np.sqrt(self.misfit_squares)
-        return noise if self.offset is None else noise + blocks.EPS * self.offset_size
-
-    def at_floor(self) -> ndarray:
-        # Below its own rounding the gradient points nowhere, and CG diverges.
-        return np.sqrt(self.gradient_squares) <= self.gradient_noise()
 
     def energy(self, Z: ndarray) -> ndarray:
-        return self.misfit_squares
+        return self.numbers[MISFIT]
 
     def rounding_errors(self, iterations: int, null_gain: ndarray) -> tuple[ndarray, ndarray]:
-        recurrence = self.operator.rounding / self.lowest**0.5 * (1 + iterations**0.5) * self.step_size
+        carried = self.operator.rounding / self.lowest**0.5 * (1 + iterations**0.5) * self.step_size
         if not self.setting.spectrum.dropped:
-            return recurrence + self.gradient_noise() / self.lowest, np.zeros_like(null_gain)
-        drift = recurrence + self.gradient_noise() * null_gain
+            return carried + self.gradient_noise() / self.lowest, np.zeros_like(null_gain)
+        drift = carried + self.gradient_noise() * null_gain
         return drift + self.gradient_noise() / self.lowest, drift
+
+    def effect_of(self, mismatch: ndarray, null_part: ndarray) -> tuple[ndarray, ndarray]:
+        drift = null_part if self.setting.spectrum.dropped else np.zeros_like(null_part)
+        return mismatch / self.lowest**0.5 + drift, drift
 
 
 class DualSystem(PrimalSystem):
@@ -241,15 +263,18 @@ class DualSystem(PrimalSystem):
 
     @property
     def step_size(self) -> ndarray:
-        return np.sqrt(self.misfit_squares)
+        return np.sqrt(self.numbers[MISFIT])
 
-    def error(self, rho: ndarray, gain: ndarray) -> ndarray:
+    def error(self, rho: ndarray) -> ndarray:
         # The error of Δ is at most the energy norm of the error of W.
-        bound = self.gradient_squares / self.lowest
+        bound = self.numbers[GRADIENT] / self.lowest
         if self.setting.spectrum.smallest_preconditioned:
             bound = np.minimum(bound, rho / self.setting.spectrum.smallest_preconditioned)
         return np.sqrt(bound)
 
     def rounding_errors(self, iterations: int, null_gain: ndarray) -> tuple[ndarray, ndarray]:
-        drift = self.operator.rounding * (1 + iterations**0.5) * np.sqrt(self.solution_squares)
+        drift = self.operator.rounding * (1 + iterations**0.5) * np.sqrt(self.numbers[SOLUTION])
         return drift + self.gradient_noise() / self.lowest**0.5, drift
+
+    def effect_of(self, mismatch: ndarray, null_part: ndarray) -> tuple[ndarray, ndarray]:
+        return mismatch, mismatch

@@ -18,6 +18,7 @@ from ..inner.krylov import Form, KrylovStepper
 from ..inner.matrix import without_zeros
 from ..inner.step import Candidate, InnerRule
 from ..inner.systems import NotSemidefinite
+from ..kernels.recurrence import GRADIENT
 from .loop import Iterate, proximal_loop
 from .rank import ROUNDING_CUT, RankRule
 from .status import CROWDED, TOO_SLOW, RouteFailed
@@ -129,7 +130,7 @@ class Prober:
             if self.weights is None:  # ‖g‖² ≤ ‖H‖ energy rules most iterations out at no cost
                 longest = (candidate.size + iterate.size[candidate.columns]) ** 2
                 allowed = np.maximum(level * longest, unfitted[candidate.columns]) + largest * VANISHED**2
-                if (system.gradient_squares > largest * allowed).all():
+                if (system.numbers[GRADIENT] > largest * allowed).all():
                     return np.zeros(longest.size, bool)
             whole = candidate.columns.size == iterate.columns.size
             Z = candidate.delta + (iterate.X if whole else blocks.take(iterate.X, candidate.columns))

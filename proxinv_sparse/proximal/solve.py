@@ -10,6 +10,7 @@ from ..inner import blocks
 from ..inner.blocks import EPS
 from ..inner.budget import Budget, OutOfTime
 from ..inner.head_start import HeadStart
+from ..inner.krylov import KrylovStepper
 from ..inner.matrix import Matrix
 from ..inner.operator import Operator
 from .certify_krylov import unprobed_route
@@ -25,6 +26,7 @@ from .task import Block, Goal, Outcome, Record
 _COURTESY_ITERATIONS = 500
 # With fewer entries the interpreter takes most of an iteration, and threads only queue for it.
 _WORTH_A_THREAD = 50_000
+_WORTH_SHARING = 8
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,7 @@ class Solver:
         pending: ndarray,
     ) -> None:
         attempted = False
-        for route in climb:
+        for route in self._with_shared_searches(climb, block, goal):
             route = replace(route, stepper=head_start.taken_over_by(route.stepper))
             pending, attempted = self._attempt(route, block, goal, budget, outcome, pending), True
             ends = set(outcome.ends[pending])
@@ -113,6 +115,16 @@ class Solver:
         if not attempted:
             route = climb.fallback or unprobed_route(self.operator, climb.failure)
             self._attempt(route, block, goal, budget, outcome, pending)
+
+    def _with_shared_searches(self, climb: Climb, block: Block, goal: Goal) -> Iterator[Route]:
+        """Products are what a matrix-free solve pays for, so its columns first try to search together."""
+        for route in climb:
+            plain = isinstance(route.stepper, KrylovStepper) and route.stepper.preconditioners is None
+            wide = block.width >= _WORTH_SHARING and not (goal.follows_paper or self.operator.compensates)
+            if plain and wide and route.assembled is None:
+                assert isinstance(route.stepper, KrylovStepper)
+                yield replace(route, stepper=replace(route.stepper, shares=True))
+            yield route
 
     def _attempt(
         self, route: Route, block: Block, goal: Goal, budget: Budget, outcome: Outcome, pending: ndarray
