@@ -1,6 +1,8 @@
 """Timing, errors and tables."""
 
 import json
+import os
+import re
 import subprocess
 import sys
 import time
@@ -10,6 +12,7 @@ import numpy as np
 
 #: The true relative error that we and the peers must reach.
 RTOL = 1e-8
+ROOT = Path(__file__).resolve().parents[1]
 
 
 def timed(action, seconds=2.0, most=5):
@@ -31,15 +34,34 @@ def geometric_mean(values):
     return float(np.exp(np.mean(np.log(values))))
 
 
-def in_new_process(code, environment=None):
-    """Run Python code that prints one JSON value. Returns that value and the seconds the process took."""
-    start = time.perf_counter()
-    command, root = [sys.executable, "-c", code], Path(__file__).resolve().parents[1]
-    output = subprocess.run(command, env=environment, cwd=root, check=True, stdout=subprocess.PIPE).stdout
-    return json.loads(output), time.perf_counter() - start
+def in_fresh_process(function, *arguments, **environment):
+    """Call a benchmark's function, whose arguments and result JSON can hold, in a new interpreter."""
+    call = f"{function.__name__}(*{arguments!r})"
+    code = f"import json, {function.__module__} as module; print(json.dumps(module.{call}))"
+    return json.loads(
+        subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=os.environ | environment)
+    )
+
+
+def peak_bytes():
+    if sys.platform == "linux":  # where getrusage would include the peak of the parent process
+        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def checked(x, answer, tolerance=RTOL):
+    """The true error of our answer. A time for a wrong answer would be worth nothing."""
+    error = error_of(x, answer)
+    if not error <= tolerance:
+        raise ArithmeticError(f"a solve missed its tolerance, with an error of {error:.0e}")
+    return error
 
 
 def duration(seconds):
+    if seconds is None:
+        return "–"
     return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
 
 

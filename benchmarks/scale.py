@@ -1,21 +1,10 @@
-"""Peak memory of a streamed inverse as its columns grow, and the gain from a second Dask worker.
+"""Peak memory of a streamed inverse as its columns grow, and the gain from a second Dask worker."""
 
-python -m benchmarks.scale [--quick]
-"""
-
-import argparse
-import json
 import math
-import os
-import re
-import subprocess
-import sys
 import tempfile
 import time
-from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 import scipy.fft
@@ -23,9 +12,8 @@ import scipy.sparse as sp
 
 import proxinv_sparse as px
 
-T = TypeVar("T")
+from .measure import in_fresh_process, peak_bytes, table
 
-ROOT = Path(__file__).resolve().parents[1]
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 
 
@@ -48,14 +36,6 @@ def sampled_error(path: Path, grid: list[int]) -> float:
         (stored[:, j], exact_column(grid, j)) for j in np.linspace(0, stored.shape[1] - 1, 20, dtype=int)
     )
     return float(np.max([np.linalg.norm(found - exact) / np.linalg.norm(exact) for found, exact in pairs]))
-
-
-def peak_bytes() -> int:
-    if sys.platform == "linux":  # where getrusage would include the peak of the parent process
-        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def timed_save(grid: list[int], columns: int, name: str, client: object = None) -> dict[str, float]:
@@ -97,21 +77,14 @@ def on_two_workers_and_one(grid: list[int], columns: int) -> list[dict[str, floa
         return [two, timed_save(grid, columns, "inverse.zarr", client)]
 
 
-def in_fresh_process(measure: Callable[..., T], *arguments: object) -> T:
-    call = f"import json, benchmarks.scale as s; print(json.dumps(s.{measure.__name__}(*{arguments!r})))"
-    return json.loads(
-        subprocess.check_output([sys.executable, "-c", call], cwd=ROOT, env=os.environ | ONE_THREAD)
-    )
-
-
-def run(quick: bool) -> str:
-    grid, shared = ([50, 40], 500) if quick else ([200, 100], 8000)
+def run(plan) -> str:
+    grid, shared = ([50, 40], 500) if plan.quick else ([200, 100], 8000)
     size = grid[0] * grid[1]
     # Compiling a kernel takes memory, so each must be in the cache on disk before a peak is measured.
     for columns in (size // 10, size):
         warm_up(grid, columns)
-    few, whole = (in_fresh_process(streamed, grid, columns) for columns in (size // 10, size))
-    two, one = in_fresh_process(on_two_workers_and_one, grid, shared)
+    few, whole = (in_fresh_process(streamed, grid, columns, **ONE_THREAD) for columns in (size // 10, size))
+    two, one = in_fresh_process(on_two_workers_and_one, grid, shared, **ONE_THREAD)
     error = np.max([case["error"] for case in (few, whole, one, two)])
     if not error <= 1e-8:
         raise RuntimeError(f"a saved column is off by {error:.1e}")
@@ -120,8 +93,6 @@ def run(quick: bool) -> str:
         return f"{case[name] / 1e6:,.0f} MB"
 
     rows = [
-        ("Figure", "Measured", "Ratio", "Target"),
-        ("---",) * 4,
         (
             f"Peak memory, {size:,} columns against {size // 10:,}",
             f"{megabytes(whole)} against {megabytes(few)}",
@@ -141,20 +112,10 @@ def run(quick: bool) -> str:
             "at least 1.7",
         ),
     ]
-    table = "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    figures = table(["Figure", "Measured", "Ratio", "Target"], rows)
     return (
-        f"{table}\n\n`P.save` writes the pseudo-inverse of a {grid[0]}×{grid[1]} Neumann grid. Memory is the "
-        "peak resident size of a fresh process that writes `.npy`, interpreter included. Workers write Zarr; "
-        "their times include the set-up, but not starting them or loading their kernels. Against the cosine "
-        f"transform, the largest relative error in 20 columns of each store is {error:.0e}.\n"
+        f"{figures}\n\n`P.save` writes the pseudo-inverse of a {grid[0]}×{grid[1]} Neumann grid. "
+        "Memory is the peak resident size of a fresh process that writes `.npy`, interpreter included. "
+        "Workers write Zarr; their times include the set-up, but not starting them or loading their kernels. "
+        f"Against the cosine transform, the worst of 20 columns of each store is off by {error:.0e}."
     )
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a small problem, to check that all runs")
-    print(run(parser.parse_args().quick))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,9 +1,5 @@
-"""What P.update saves over a fresh pinv in a time loop whose coefficients drift.
+"""What P.update saves over a fresh pinv in a time loop whose coefficients drift."""
 
-python benchmarks/updates.py [--quick]
-"""
-
-import argparse
 import time
 from collections.abc import Callable
 from functools import reduce
@@ -13,7 +9,8 @@ import scipy.sparse as sp
 
 import proxinv_sparse as px
 
-RTOL = 1e-8
+from .measure import RTOL, checked, duration, table
+
 # The pattern of conductivity moves by this phase in a step, which changes a value by up to 2%.
 DRIFT = 0.02
 # Name, dimension, side in full and in quick mode, route, and whether it floats and has convection.
@@ -50,13 +47,11 @@ def timed_loop(
         start = time.perf_counter()
         x = inverse_of(matrix) @ load
         seconds += time.perf_counter() - start
-        error = max(error, float(np.linalg.norm(x - answer) / np.linalg.norm(answer)))
-    if error > RTOL:
-        raise ArithmeticError(f"a solve missed its tolerance, with an error of {error:.0e}")
+        error = max(error, checked(x, answer))
     return seconds, error
 
 
-def compare(matrices: list[sp.csr_array], inner: str) -> str:
+def compare(matrices: list[sp.csr_array], inner: str) -> list[str]:
     size = matrices[0].shape[0]
     answer = np.cos(np.linspace(0, 7, size)) + 0.1 * np.random.default_rng(0).standard_normal(size)
     answer -= answer.mean()
@@ -67,28 +62,19 @@ def compare(matrices: list[sp.csr_array], inner: str) -> str:
     timed_loop(fresh(matrices[0]).update, matrices[:2], answer)  # loads the kernels of both loops
     anew, anew_error = timed_loop(fresh, matrices, answer)
     kept, kept_error = timed_loop(fresh(matrices[0]).update, matrices, answer)
-    return f"{anew:.2f} | {kept:.2f} | {anew / kept:.1f} | {anew_error:.0e} / {kept_error:.0e}"
+    return [duration(anew), duration(kept), f"{anew / kept:.1f}", f"{max(anew_error, kept_error):.0e}"]
 
 
-def run(quick: bool) -> str:
-    steps = 4 if quick else 12
-    lines = [
-        "| Problem | Unknowns | Route | Fresh (s) | Updated (s) | Speed-up | True error, fresh / updated |",
-        "|---|--:|---|--:|--:|--:|--:|",
-    ]
+def run(plan) -> str:
+    steps, rows = 4 if plan.quick else 12, []
     for name, dimension, sides, inner, floats, convects in CASES:
-        side = sides[quick]
+        side = sides[plan.quick]
         figures = compare(time_steps(dimension, side, floats, convects, steps), inner)
-        lines.append(f"| {name} | {side**dimension:,} | {inner} | {figures} |")
+        rows.append([name, f"{side**dimension:,}", inner, *figures])
+    header = ["Problem", "Unknowns", "Route", "Fresh", "Updated", "Speed-up", "True error"]
     method = (
         f"Each loop takes {steps} steps of diffusion on a grid, with one load a step and a conductivity that "
         f"changes by up to {DRIFT:.0%} a step. Both loops ask for `rtol={RTOL:g}` and include their first "
         "set-up. The error is the worst of any step, against a manufactured solution."
     )
-    return "\n".join([*lines, "", method])
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    print(run(parser.parse_args().quick))
+    return f"{table(header, rows)}\n\n{method}"
