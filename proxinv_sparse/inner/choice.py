@@ -211,7 +211,8 @@ class Chooser:
                 costs.multigrid_seconds(source, columns) if energy or self._gradient_like(nearby) else inf
             )
             inner = "direct" if fill.fits and fill.seconds(columns, solves=30) < multigrid else "amg"
-        plan = self._preconditioned(f"nearby {inner}", inner, lambda: source, energy)
+        shift = _missing_shift(self.operator, nearby) if energy else 0.0
+        plan = self._preconditioned(f"nearby {inner}", inner, lambda: source, energy, shift)
         return replace(plan, basis_limit=_BASIS_LIMITS["amg"])
 
     def _multigrid(self, matrix: Matrix, energy: bool) -> KrylovPlan:
@@ -223,7 +224,7 @@ class Chooser:
         return self.gram(self.operator)
 
     def _preconditioned(
-        self, name: str, inner: str, source: Callable[[], Matrix], energy: bool
+        self, name: str, inner: str, source: Callable[[], Matrix], energy: bool, shift: float = 0.0
     ) -> KrylovPlan:
         build = self.multigrid_builder if inner == "amg" else preconditioners.factored
         return KrylovPlan(
@@ -231,7 +232,7 @@ class Chooser:
             inner,
             energy=energy,
             graph=source,
-            preconditioners=lambda budget: build(source(), 0.0, budget),
+            preconditioners=lambda budget: build(source(), shift, budget),
             basis_limit=_BASIS_LIMITS[inner],
         )
 
@@ -247,6 +248,13 @@ class Chooser:
 
     def _cgls(self) -> KrylovPlan:
         return KrylovPlan("cgls", "cg")
+
+
+def _missing_shift(operator: Operator, nearby: Matrix) -> float:
+    """The constant's energy in M, if `nearby` all but lacks it, as a stiffness lacks the mass term."""
+    ones = np.ones((nearby.shape[0], 1), operator.dtype)
+    wanted, own = (A.apply(ones).real.mean() / A.norm for A in (operator, nearby))
+    return float(wanted * nearby.norm) if wanted > max(100 * own, 1e-11) else 0.0
 
 
 def _laplacian_like(matrix: Matrix) -> bool:

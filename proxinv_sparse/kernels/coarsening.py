@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
-from .jit import strict_kernel
+from .jit import strict_kernel, tuple_kernel
 from .lanes import add_scaled, load, store, zeros
 from .rows import Columns, Rows
 
@@ -69,7 +69,7 @@ def without_weak(rows: Rows, threshold: float, out: Rows) -> None:
         out_starts[i + 1] = end
 
 
-@strict_kernel
+@tuple_kernel
 def node_graph(
     starts: ndarray, columns: ndarray, nodes: ndarray, members: ndarray
 ) -> tuple[ndarray, ndarray]:

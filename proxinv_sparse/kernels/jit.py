@@ -1,6 +1,7 @@
 """The one way a kernel is compiled: lazily, without the GIL, and cached on disk where possible."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numba
@@ -27,3 +28,20 @@ def kernel(function: Kernel) -> Kernel:
 def strict_kernel(function: Kernel) -> Kernel:
     """Compile with every rounding kept as written."""
     return _compile(function)
+
+
+def tuple_kernel(function: Kernel) -> Kernel:
+    """A strict kernel that returns arrays in a tuple, where Numba would turn Ctrl-C into a SystemError."""
+    compiled = _compile(function)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        try:
+            return compiled(*arguments)
+        except SystemError as error:
+            cause: BaseException = error
+            while cause.__cause__ is not None:
+                cause = cause.__cause__
+            raise cause from None
+
+    return call

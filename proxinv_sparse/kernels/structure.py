@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
-from .jit import strict_kernel
+from .jit import strict_kernel, tuple_kernel
 
 
 @strict_kernel
@@ -69,7 +69,7 @@ def semidefinite_defects(
     return asymmetry, coupling
 
 
-@strict_kernel
+@tuple_kernel
 def equilibrate(starts: ndarray, columns: ndarray, values: ndarray, width: int) -> tuple[ndarray, ndarray]:
     """Row and column factors that bring every row's and column's largest entry near 1 (Ruiz)."""
     row_factors, column_factors = np.ones(starts.size - 1), np.ones(width)
@@ -106,7 +106,7 @@ def rescale(
     return scaled
 
 
-@strict_kernel
+@tuple_kernel
 def augment(
     matrix: tuple[ndarray, ndarray, ndarray], adjoint: tuple[ndarray, ndarray, ndarray], weight: float
 ) -> tuple[ndarray, ndarray, ndarray]:
@@ -133,7 +133,7 @@ def augment(
     return starts, columns, values
 
 
-@strict_kernel
+@tuple_kernel
 def breadth_first(starts: ndarray, columns: ndarray, hub: int) -> tuple[ndarray, int, float, float]:
     """Walk a square pattern level by level, not passing through rows longer than `hub`.
 
@@ -168,7 +168,7 @@ def breadth_first(starts: ndarray, columns: ndarray, hub: int) -> tuple[ndarray,
     return labels, deepest, entries, operations
 
 
-@strict_kernel
+@tuple_kernel
 def split_triangles(
     starts: ndarray, columns: ndarray, values: ndarray
 ) -> tuple[tuple[ndarray, ndarray, ndarray], tuple[ndarray, ndarray, ndarray]]:

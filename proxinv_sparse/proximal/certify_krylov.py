@@ -57,7 +57,9 @@ def certify_krylov(
     stepper = replace(prober.stepper, spectrum=spectrum, patience=np.inf)
     reuse = None
     if source is not None and plan.inner != "cg":
-        patience = 0.75 * probed.iterations + (3 if plan.inner == "amg" else 6)
+        # An aged set-up is still judged against what it took when new.
+        fresh = 0.75 * probed.iterations + (3 if plan.inner == "amg" else 6)
+        patience = min(fresh, plan.patience)
         reuse = replace(plan, preconditioners=lambda _: source, patience=patience)
     draft = _Deflating(plan.inner, stepper, basis, prober.shift * _DATA_SHIFT, rank, doubt, reuse)
     rough = basis.size > guess.size or (

@@ -22,22 +22,8 @@ def guessed_basis(prober: Prober, graph: Matrix | None, hints: ndarray | None) -
     """The cheap candidates that prove null: a constant on each component of `graph`, and the hints."""
     operator = prober.stepper.operator
     size = operator.shape[1]
-    basis = Basis(np.empty((size, 0), operator.dtype))
-    ones = np.ones((size, 1), operator.dtype)
     labels = np.zeros(size, np.int32) if graph is None else structure.breadth_first(*graph.rows[:2], size)[0]
-    image = operator.apply(ones)
-    if prober.energy_form:
-        misfits = np.bincount(labels, abs(image[:, 0]) ** 2)
-    else:  # a row's misfit counts against the component of its entries
-        misfits = np.full(labels.max() + 1, np.vdot(image, image).real)
-        if isinstance(operator, Matrix) and labels.max() > 0:
-            rows = np.repeat(np.arange(operator.shape[0]), np.diff(operator.csr.indptr))
-            misfits = np.bincount(labels[operator.csr.indices], abs(image[rows, 0]) ** 2, labels.max() + 1)
-    weights = None if prober.weights is None else prober.weights[:, 0] ** 4
-    null = misfits <= (prober.rank.null / 2) ** 2 * np.bincount(labels, weights)
-    if null.any():
-        numbers = np.where(null, np.cumsum(null) - 1, -1).astype(np.int32)
-        basis = Basis.of_pieces(ones[:, 0], numbers[labels])
+    basis = _null_constants(prober, labels)
     if hints is not None and hints.shape[0] == size and hints.shape[1]:
         if operator.dtype.kind != "c":
             hints = blocks.reals(hints)
@@ -46,6 +32,36 @@ def guessed_basis(prober: Prober, graph: Matrix | None, hints: ndarray | None) -
             prober, basis, hints / np.maximum(blocks.norms(hints), 1e-300), slack=1.0
         )
     return basis
+
+
+def _null_constants(prober: Prober, labels: ndarray) -> Basis:
+    """The constants on those of the labelled sets where a constant is null."""
+    operator, count = prober.stepper.operator, int(labels.max()) + 1
+    weights = None if prober.weights is None else prober.weights[:, 0] ** 4
+    allowed = (prober.rank.null / 2) ** 2 * np.bincount(labels, weights)
+    null = _misfits(prober, labels, np.ones(count)) <= allowed
+    if not null.any():
+        return Basis(np.empty((labels.size, 0), operator.dtype))
+    # The sets may come from a preconditioner, and M may join them. Unequal constants show that.
+    if count > 1:
+        unequal = null * np.sin(blocks.random_block(count, 1, np.dtype(float), stream=8)[:, 0] * 100)
+        if (_misfits(prober, labels, unequal) > 4 * allowed).any():
+            return _null_constants(prober, np.zeros_like(labels))
+    numbers = np.where(null, np.cumsum(null) - 1, -1).astype(np.int32)
+    return Basis.of_pieces(np.ones(labels.size, operator.dtype), numbers[labels])
+
+
+def _misfits(prober: Prober, labels: ndarray, constants: ndarray) -> ndarray:
+    """Each set's share of ‖M v‖², for the v that takes these constants on the sets."""
+    operator = prober.stepper.operator
+    squares = abs(operator.apply(constants.astype(operator.dtype)[labels, None])[:, 0]) ** 2
+    if constants.size == 1 or not (prober.energy_form or isinstance(operator, Matrix)):
+        return np.full(constants.size, squares.sum())
+    if (
+        isinstance(operator, Matrix) and not prober.energy_form
+    ):  # a row counts against the sets of its entries
+        labels, squares = labels[operator.csr.indices], np.repeat(squares, np.diff(operator.csr.indptr))
+    return np.bincount(labels, squares, constants.size)
 
 
 def _with_null_directions(prober: Prober, basis: Basis, vectors: ndarray, slack: float) -> Basis:

@@ -49,12 +49,14 @@ class Route:
 
     @property
     def adjoint(self) -> "Route":
+        sharpen = self.sharpened
         return replace(
             self,
             stepper=self.adjoint_stepper,
             adjoint_stepper=self.stepper,
             right=self.left,
             left=self.right,
+            sharpened=sharpen and (lambda budget: sharpen(budget).adjoint),
             assembled=self.assembled and self.assembled.adjoint,
         )
 

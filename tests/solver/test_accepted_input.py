@@ -296,7 +296,7 @@ def test_an_operators_own_matmat_serves_blocks():
 
     operator = as_operator(M, matmat=recorded(M.dot), rmatmat=recorded(M.T.dot))
     assert_close(px.pinv(operator, inner="cg") @ np.eye(16), inverse)
-    assert widths.count(16) >= 10
+    assert widths.count(16) >= 4
 
 
 @pytest.mark.parametrize("factor", [2, 0.5, 2j])

@@ -15,6 +15,7 @@ from solver.builders import (
     attempt,
     dense,
     dense_pinv,
+    grid_gradient,
     neumann,
     normal,
     precise_solution,
@@ -193,3 +194,10 @@ def test_a_vector_that_is_only_nearly_null_is_not_dropped(option, inner):
     result = attempt(A, np.arange(16.0), inner=inner, **{option: np.ones(16)})
     assert_honest(result, precise_solution(A, np.arange(16.0)))
     assert result.converged or inner == "cg"
+
+
+def test_a_dense_row_joins_bodies_that_the_preconditioner_sees_apart():
+    body, signs = grid_gradient(20, 20), np.repeat([1.0, -1.0], 400)
+    M = sp.vstack([sp.block_diag([body, body]), signs[None] / 16], format="csr")
+    d = normal(0, M.shape[0])
+    assert_solved(px.lstsq(M, d, inner="amg"), dense_pinv(M) @ d)
