@@ -1,7 +1,6 @@
 """Refusals that come before a large allocation."""
 
-import psutil
-
+from .._memory import available_memory
 from .errors import FileFormatError
 
 _ALWAYS_ALLOWED_EXPANSION = 256 * 2**20
@@ -12,7 +11,7 @@ def require_memory(size: int, what: str, line: int | None = None) -> None:
     """Refuse `what` if its `size` in bytes is more than the memory that is available now."""
     if size < 2**20:
         return
-    available = psutil.virtual_memory().available
+    available = available_memory()
     if size > available:
         raise FileFormatError(
             f"{what} needs about {_readable(size)} of memory, and only {_readable(available)} is available",
