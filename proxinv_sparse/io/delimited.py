@@ -63,6 +63,9 @@ def read_delimited(text: bytes, decimal: DecimalMark | None, *, one_column_is_li
             raise FileFormatError(
                 f"this row has {len(cells)} values, but line {rows[0][0]} has {width}", line
             )
+    # Without their values, triplets would pass for a dense table of indices.
+    if len(names) > width and _named_triplet_order(names):
+        raise FileFormatError(f"the column {quoted(names[width])} has no values", rows[0][0])
     values = _parse_cells(rows, decimal, delimiter).reshape(len(rows), width)
     return TextTable(values, [line for line, _ in rows], names if len(names) == width else [])
 

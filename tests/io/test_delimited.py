@@ -95,6 +95,7 @@ def test_named_index_columns_are_found_in_any_order(saved, refused):
         assert_array_equal(read_matrix(saved(text), layout=layout).toarray(), [[0, 1.5], [3, 0]])
     assert read_matrix(saved(text), layout="dense").shape == (2, 3)
     refused("row,col,real,imag\n1,1,2,3\n", "three columns, not 4", 2)
+    refused("row,col,value\n1,2,\n2,1,\n", "column 'value' has no values", 2)
 
 
 @pytest.mark.parametrize(
