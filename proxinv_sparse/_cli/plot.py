@@ -7,7 +7,6 @@ import numpy as np
 
 from .._extras import import_extra
 from .._result import Result
-from ..inner import blocks
 from ..io.atomic import atomic_write, check_writable
 
 _SUFFIXES = (".png", ".svg", ".pdf", ".eps", ".jpg", ".jpeg")
@@ -55,10 +54,10 @@ def history_figure(result: Result, rtol: float) -> Any:
 def _draw_errors(axes: Any, result: Result, rtol: float) -> None:
     history = result.history
     ends = np.cumsum([0, *(step.inner_iterations for step in history)])
-    iterations, bounds = _inner_bounds(result, ends)
-    if np.isfinite(bounds).any():
-        marker = "." if bounds.size <= _MOST_MARKERS else None
-        axes.plot(iterations, bounds, marker=marker, linewidth=1, label="distance to the exact step")
+    iterations, residuals = _inner_residuals(result, ends)
+    if np.isfinite(residuals).any():
+        marker = "." if residuals.size <= _MOST_MARKERS else None
+        axes.plot(iterations, residuals, marker=marker, linewidth=1, label="residual of the step's system")
     estimates = _drawable([step.error_estimate for step in history])
     if np.isfinite(estimates).any():
         label = "error estimate after a step"
@@ -70,22 +69,20 @@ def _draw_errors(axes: Any, result: Result, rtol: float) -> None:
         axes.text(ends[k], 0.02, history[k].inner, rotation=90, transform=axes.get_xaxis_transform())
     span = max(ends[-1], 1)
     axes.set(
-        xlabel="inner iterations", ylabel="relative to x", yscale="log", xlim=(-0.03 * span, 1.06 * span)
+        xlabel="inner iterations", ylabel="relative size", yscale="log", xlim=(-0.03 * span, 1.06 * span)
     )
     bottom, top = axes.get_ylim()
     axes.set_ylim(min(bottom, rtol / 10), max(top, 1))
 
 
-def _inner_bounds(result: Result, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The traces of all steps end to end. Each is relative to its own step, and is rescaled to x."""
-    size = blocks.norm(np.ascontiguousarray(result.x.reshape(len(result.x), -1))) if result.x.size else 0.0
+def _inner_residuals(result: Result, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The traces of all steps end to end. Each is relative to the start of its own step."""
     points: list[tuple[float, float]] = []
     for start, step in zip(starts, result.history, strict=False):
-        share = step.step_norm / size if size else np.nan
-        points += [(start + iteration, share * bound) for iteration, bound in step.inner_trace]
+        points += [(start + iteration, residual) for iteration, residual in step.inner_trace]
         points.append((np.nan, np.nan))  # each step has its own subproblem, so the line breaks
-    iterations, bounds = np.reshape(points, (-1, 2)).T
-    return iterations, _drawable(bounds)
+    iterations, residuals = np.reshape(points, (-1, 2)).T
+    return iterations, _drawable(residuals)
 
 
 def _draw_norms(axes: Any, result: Result) -> None:

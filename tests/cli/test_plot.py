@@ -17,9 +17,11 @@ def test_both_levels_of_iteration_are_drawn(system):
     result = px.lstsq(*system, inner="cg", mu=10.0)
     figure = history_figure(result, 1e-8)
     lines = {line.get_label(): line.get_xydata() for axes in figure.axes for line in axes.lines}
-    inner, outer = lines["distance to the exact step"], lines["error estimate after a step"]
+    inner, outer = lines["residual of the step's system"], lines["error estimate after a step"]
     assert np.isfinite(inner[:, 1]).sum() > len(outer) == result.outer_iterations > 1
     assert np.nanmax(inner[:, 0]) == outer[-1, 0] == result.inner_iterations
+    traced = [residual for step in result.history for _, residual in step.inner_trace]
+    assert_array_equal(inner[np.isfinite(inner[:, 1]), 1], traced)
     assert outer[-1, 1] == result.error_estimate
     assert_array_equal(lines["step norm"][:, 1], [step.step_norm for step in result.history])
 
