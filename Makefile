@@ -18,7 +18,7 @@ lint: install-dev
 	$(BIN)/python -m mypy
 
 bench: install-dev
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks $(if $(MATRICES),--matrices "$(MATRICES)")
 
 bench-quick: install-dev
 	$(BIN)/python -m benchmarks --quick
