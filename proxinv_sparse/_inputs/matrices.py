@@ -58,7 +58,8 @@ def _scaled_entries(name: str, csr: sp.csr_array, structure: str) -> Scaled:
     values = blocks.reals(csr.data)
     exponent = int(np.frexp(max(values.max(), -values.min()))[1])
     with np.errstate(under="ignore"):
-        np.ldexp(values, -exponent, out=values)
+        for part in (exponent,) if abs(exponent) < 1000 else (exponent // 2, exponent - exponent // 2):
+            values *= 2.0**-part  # many times faster than ldexp
     matrix = Matrix(csr)
     if exponent > 0 and not csr.data.all():
         _require_no_line_lost(name, csr)

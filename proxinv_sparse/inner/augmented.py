@@ -30,6 +30,10 @@ class Unresolved(Exception):
     """A solve or a projection did not converge at this λ."""
 
 
+class Unstable(Unresolved):
+    """The factor is too poor for refinement to mend."""
+
+
 class Side(Enum):
     LEFT = 0  #: the space of the data
     RIGHT = 1  #: the space of the solution
@@ -94,7 +98,7 @@ class Augmented:
                 return Solved(solution, error + EPS * rounded, np.asarray(leftover), solves)
             if solves > 3 and not contracts.all():
                 break
-        raise Unresolved
+        raise Unstable
 
     def filtered(self, Z: ndarray, side: Side, tolerance: ndarray, budget: Budget) -> ndarray:
         """φ Z"""

@@ -42,9 +42,9 @@ def dots(X: ndarray, Y: ndarray) -> ndarray:
 
 
 def norms(X: ndarray) -> ndarray:
-    squares = dots(X, X)
-    if all(1e-280 < square < 1e280 for square in squares.tolist()):
-        return np.sqrt(squares)
+    sizes = columns.norms(reals(X), parts(X))
+    if sizes.size or not X.shape[1]:
+        return sizes
     exponents = np.frexp(peaks(X))[1]
     X = times_power_of_two(X, -exponents)
     return times_power_of_two(np.sqrt(dots(X, X)), exponents)

@@ -6,9 +6,11 @@ from math import inf
 
 import numpy as np
 from numpy import ndarray
+from scipy.linalg.blas import dasum
 
 from .._lazy import lazy
 from . import costs, preconditioners
+from .blocks import reals
 from .budget import Budget
 from .costs import Fill
 from .krylov import PreconditionerSource
@@ -107,23 +109,31 @@ class Chooser:
     @lazy
     def square_fill(self) -> Fill:
         assert isinstance(self.operator, Matrix)
-        return Fill.of_square(self.operator)
+        return Fill(self.operator)
 
     @lazy
     def augmented_fill(self) -> Fill:
         assert isinstance(self.operator, Matrix)
-        return Fill.of_augmented(self.operator)
+        return Fill(self.operator, augmented=True)
 
     def _automatic(self, matrix: Matrix, columns: int) -> Iterator[Plan]:
         fill = self.square_fill if self.square else self.augmented_fill
+        suits_multigrid = self.semidefinite or self._gradient_like(matrix)
+        if fill.is_costly_to_know and not (self.square or suits_multigrid):
+            yield replace(self._cgls(), patience=2.0 * _SHORTEST_TRIAL)
         direct = fill.seconds(columns, solves=1 if self.square else 5) if fill.fits else inf
         iteration = costs.iteration_seconds(matrix, columns) * (1 if self.semidefinite else 2)
-        suits_multigrid = self.semidefinite or self._gradient_like(matrix)
         multigrid = costs.multigrid_seconds(matrix, columns) if suits_multigrid else inf
+        if self.semidefinite and self.preferences.near_null_space is None and _is_a_system(matrix):
+            multigrid *= 4
         patience = min(min(direct, multigrid) / iteration, _LONGEST_TRIAL)
         # Information crosses one edge of a Laplacian's graph per iteration.
-        slow = self.semidefinite and 2 * fill.depth > patience and _laplacian_like(matrix)
-        if patience >= _SHORTEST_TRIAL and not slow:
+        slow = patience < _SHORTEST_TRIAL or (
+            self.semidefinite
+            and _laplacian_like(matrix)
+            and costs.least_iterations(matrix, fill.depth) > patience
+        )
+        if not slow:
             yield replace(self._energy_cg() if self.semidefinite else self._cgls(), patience=patience)
         if multigrid < direct:
             plan = self._multigrid(matrix, self.semidefinite)
@@ -136,12 +146,11 @@ class Chooser:
 
     def _gradient_like(self, matrix: Matrix) -> bool:
         """Short rows that mostly sum to zero, so that the Gram matrix is a Laplacian."""
-        tall = (matrix.adjoint if self.wide else matrix).csr
-        return (
-            not self.square
-            and tall.nnz <= 5 * tall.shape[0]
-            and abs(tall.sum(axis=1)).sum() < 0.1 * abs(tall.data).sum()
-        )
+        tall = matrix.adjoint if self.wide else matrix
+        if self.square or tall.csr.nnz > 5 * tall.shape[0]:
+            return False
+        sums = tall.apply(np.ones((tall.shape[1], 1), tall.dtype))
+        return bool(abs(sums).sum() < 0.1 * abs(tall.csr.data).sum())
 
     def _direct(self, matrix: Matrix, columns: int, must_fit: bool = False) -> Iterator[Plan]:
         if self.square and (not must_fit or self.square_fill.fits):
@@ -154,10 +163,11 @@ class Chooser:
         if not must_fit:
             yield AugmentedPlan("augmented", "direct")
         elif self.augmented_fill.fits:
-            seconds = self.augmented_fill.seconds(columns, solves=20)
+            seconds = self.augmented_fill.seconds(columns, solves=10)
             if self.square and not self.preferences.truncates:
                 patience = min(seconds / (2 * costs.iteration_seconds(matrix, columns)), _LONGEST_TRIAL)
-                yield replace(self._cgls(), patience=max(patience, _SHORTEST_TRIAL))
+                if patience >= _SHORTEST_TRIAL:
+                    yield replace(self._cgls(), patience=patience)
             yield AugmentedPlan("augmented", "direct", seconds)
 
     def _plain(self) -> Iterator[KrylovPlan]:
@@ -255,6 +265,11 @@ def _missing_shift(operator: Operator, nearby: Matrix) -> float:
     ones = np.ones((nearby.shape[0], 1), operator.dtype)
     wanted, own = (A.apply(ones).real.mean() / A.norm for A in (operator, nearby))
     return float(wanted * nearby.norm) if wanted > max(100 * own, 1e-11) else 0.0
+
+
+def _is_a_system(matrix: Matrix) -> bool:
+    """Couplings that far outweigh the diagonal, as in elasticity, where constants are a poor coarse space."""
+    return bool(dasum(reals(matrix.csr.data)[: 2**30]) > 3 * np.sum(matrix.diagonal.real))
 
 
 def _laplacian_like(matrix: Matrix) -> bool:

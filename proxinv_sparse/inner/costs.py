@@ -10,13 +10,16 @@ import numpy as np
 
 from .._lazy import lazy
 from .._memory import available_memory
-from ..kernels import structure
+from ..kernels import elimination, structure
 from .augmented import augmented_matrix
 from .matrix import Matrix, as_matrix
 
 # A column in a block costs this share of a column on its own.
 _BLOCK_SHARE = 0.25
 _CALL_OVERHEAD = 3e-5
+# Counting the fill takes time and bits that grow as the square of the size.
+_ALWAYS_COUNTED, _NEVER_COUNTED = 6000, 20_000
+_WORTH_COUNTING_SECONDS = 3.0
 
 
 def _effective_columns(columns: int) -> float:
@@ -31,30 +34,60 @@ def iteration_seconds(matrix: Matrix, columns: int) -> float:
 
 
 def multigrid_seconds(matrix: Matrix, columns: int) -> float:
-    return 5e-3 + 1.5e-7 * matrix.csr.nnz + 80 * iteration_seconds(matrix, columns)
+    return 5e-3 + 2e-7 * matrix.csr.nnz + 100 * iteration_seconds(matrix, columns)
+
+
+def least_iterations(laplacian: Matrix, depth: int) -> float:
+    """Of plain CG. Information crosses one edge in each, and spreads more thinly along a wide stencil."""
+    return depth * min(max(laplacian.csr.nnz / laplacian.shape[0] / 4, 1.5), 12)
 
 
 @dataclass(frozen=True)
 class Fill:
-    """What a sparse factor of a matrix with a symmetric pattern would take, from its graph's levels."""
+    """What a sparse factor of a square matrix would take, or one of any matrix's augmented form."""
 
-    pattern: Matrix
+    matrix: Matrix
+    augmented: bool = False
 
-    @classmethod
-    def of_square(cls, matrix: Matrix) -> "Fill":
-        return cls(matrix if matrix.is_hermitian else as_matrix(abs(matrix.csr) + abs(matrix.adjoint.csr)))
+    @property
+    def size(self) -> int:
+        return sum(self.matrix.shape) if self.augmented else self.matrix.shape[0]
 
-    @classmethod
-    def of_augmented(cls, matrix: Matrix) -> "Fill":
-        return cls(augmented_matrix(matrix, 1.0))
+    @property
+    def is_costly_to_know(self) -> bool:
+        return self.size > _ALWAYS_COUNTED
 
     @lazy
     def _levels(self) -> tuple[int, float, float]:
-        size = self.pattern.shape[0]
-        hub = int(10 * self.pattern.csr.nnz / size + 20)  # an ordering leaves such rows to the end
-        _, depth, entries, operations = structure.breadth_first(*self.pattern.rows[:2], hub)
-        hubs = float(np.count_nonzero(np.diff(self.pattern.csr.indptr) > hub))
-        return depth, min(25 * entries + hubs**2, size**2 / 2), min(operations + hubs**3 / 50, size**3 / 50)
+        """From the widths of the graph's levels, which is right for a mesh and too much for a network."""
+        matrix = self.matrix
+        if self.augmented:
+            matrix = augmented_matrix(matrix, 1.0)
+        elif not matrix.is_hermitian:
+            matrix = as_matrix(abs(matrix.csr) + abs(matrix.adjoint.csr))
+        hub = int(10 * matrix.csr.nnz / self.size + 20)  # an ordering leaves such rows to the end
+        _, depth, squares, cubes = structure.breadth_first(*matrix.rows[:2], hub)
+        hubs = float(np.count_nonzero(np.diff(matrix.csr.indptr) > hub))
+        dense = min(self.matrix.shape)
+        entries = min(30 * squares + hubs**2, dense**2) + 3 * matrix.csr.nnz
+        return depth, entries, min(15 * cubes + hubs**3 / 3, dense**3 / 3)
+
+    @lazy
+    def _work(self) -> tuple[float, float]:
+        """The entries of both triangles, and the multiplications."""
+        size = self.size
+        if self.is_costly_to_know:
+            rough = self._levels[1:]
+            if size > _NEVER_COUNTED or self._seconds_for(*rough) < _WORTH_COUNTING_SECONDS:
+                return rough
+        graph, offset = np.zeros((size, size // 64 + 1), np.int64), size - self.matrix.shape[1]
+        entries, operations = elimination.minimum_degree_fill(
+            *self.matrix.rows[:2], offset, graph, np.zeros(size, np.int64)
+        )
+        return 2 * entries, operations
+
+    def _seconds_for(self, entries: float, operations: float) -> float:
+        return 3e-4 + 6e-7 * self.size + 4e-8 * entries + 3e-10 * operations
 
     @property
     def depth(self) -> int:
@@ -62,11 +95,11 @@ class Fill:
 
     @property
     def entries(self) -> float:
-        return self._levels[1] + 3 * self.pattern.csr.nnz
+        return self._work[0]
 
     @property
     def factor_seconds(self) -> float:
-        return 3e-4 + 6e-7 * self.pattern.shape[0] + 3e-8 * self.entries + 6e-9 * self._levels[2]
+        return self._seconds_for(*self._work)
 
     def solve_seconds(self, columns: int) -> float:
         return (1e-9 * self.entries + _CALL_OVERHEAD) * (1 + _BLOCK_SHARE / 2 * (columns - 1))
@@ -77,5 +110,5 @@ class Fill:
     @property
     def fits(self) -> bool:
         """SuperLU's copy and ours are held together for a moment, and its indices have 32 bits."""
-        needed = self.entries * 3 * (self.pattern.dtype.itemsize + 4)
+        needed = self.entries * 3 * (self.matrix.dtype.itemsize + 4)
         return needed < 1e8 or (self.entries < 2**31 and needed < available_memory())

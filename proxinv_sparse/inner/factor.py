@@ -16,6 +16,8 @@ from .matrix import kernel_rows
 
 # Smaller matrices factor before anyone could press Ctrl-C, and a thread would cost them time.
 _QUICK_SIZE = 4000
+# SuperLU's own panels and supernodes are wider than pays on very sparse matrices.
+_NARROW = {"panel_size": 6, "relax": 2}
 
 
 class Singular(Exception):
@@ -69,9 +71,15 @@ def factorize(A: sp.csc_array, diagonal_pivots: float | None, budget: Budget) ->
 def _factorize(A: sp.csc_array, diagonal_pivots: float | None) -> Factor:
     try:
         if diagonal_pivots is None:
-            lu = splu(A)
+            lu = splu(A, **_NARROW)
         else:
-            lu = splu(A, "MMD_AT_PLUS_A", diag_pivot_thresh=diagonal_pivots, options={"SymmetricMode": True})
+            lu = splu(
+                A,
+                "MMD_AT_PLUS_A",
+                diag_pivot_thresh=diagonal_pivots,
+                options={"SymmetricMode": True},
+                **_NARROW,
+            )
     except (RuntimeError, SystemError) as error:
         # SuperLU reports a failed allocation in several ways, and a structurally singular matrix in two.
         if "singular" in str(error) or "failed to factorize" in str(error):

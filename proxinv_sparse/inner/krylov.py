@@ -81,10 +81,10 @@ class KrylovStepper:
 
         def hopeless(iteration: int) -> bool:
             nonlocal next_look
-            if iteration < next_look or self.preconditioners is not None:
+            if iteration < next_look or search.system.setting.costly:
                 return False
             next_look *= 1.5
-            largest = self.operator.norm**self.form.power
+            largest = 2.5 if search.system.preconditioned else self.operator.norm**self.form.power
             # Eight digits take about 9√κ iterations, and superlinear convergence saves a third.
             return 6 * (largest / search.smallest_ritz()) ** 0.5 > self.patience
 

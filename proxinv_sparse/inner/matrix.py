@@ -1,5 +1,7 @@
 """A matrix whose entries are at hand, applied by the compiled kernels."""
 
+from copy import copy
+
 import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
@@ -104,6 +106,11 @@ class Matrix(Operator):
             return np.ascontiguousarray(self.diagonal.real)
         return None
 
+    @property
+    def has_singular_minor(self) -> bool:
+        """A semidefinite matrix with a singular 2×2 block on its diagonal is itself singular."""
+        return self._defects[1] >= 1 - 4 * EPS
+
     @lazy
     def row_sizes(self) -> ndarray:
         return structure.row_peaks(self.rows[0], self.rows[2])
@@ -125,8 +132,9 @@ class Matrix(Operator):
 
     def rescaled(self, rows: ndarray, columns: ndarray) -> "Matrix":
         """diag(rows) M diag(columns)"""
-        values = structure.rescale(*self.rows, rows, columns)
-        return Matrix(sp.csr_array((values, self.csr.indices, self.csr.indptr), shape=self.shape))
+        csr = copy(self.csr)  # shares the indices, and skips SciPy's checks of them
+        csr.data = structure.rescale(*self.rows, rows, columns)
+        return Matrix(csr)
 
 
 def without_zeros(sizes: ndarray) -> ndarray:

@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from . import blocks
 from .budget import Budget
-from .factor import Factor, factorize
+from .factor import Factor
 from .matrix import Matrix
 from .step import Candidate, InnerRule, InnerStep, Residual
 
@@ -21,12 +21,6 @@ class SquareStepper:
     transposed: bool = False
     #: At least ‖I - F⁻¹A‖ for the factor F and the equilibrated matrix A.
     contraction: float = 0.5
-
-    @classmethod
-    def of(cls, matrix: Matrix, diagonal_pivots: float | None, budget: Budget) -> "SquareStepper":
-        rows, columns = matrix.equilibration
-        factor = factorize(matrix.rescaled(rows, columns).csr.tocsc(), diagonal_pivots, budget)
-        return cls(matrix, factor, rows[:, None], columns[:, None])
 
     @property
     def adjoint(self) -> "SquareStepper":

@@ -52,6 +52,17 @@ def dots(X: ndarray, Y: ndarray, parts: int) -> ndarray:
 
 
 @kernel
+def norms(X: ndarray, parts: int) -> ndarray:
+    """Each column's norm, or none at all if a square may have left the range of floats."""
+    sizes = dots(X, X, parts)
+    for j in range(sizes.size):
+        if not 1e-280 < sizes[j] < 1e280:
+            return sizes[:0]
+        sizes[j] = np.sqrt(sizes[j])
+    return sizes
+
+
+@kernel
 def add_multiples(Y: ndarray, factors: ndarray, sign: float, X: ndarray, parts: int) -> ndarray:
     """Y += sign * factors * X. Returns the squared column norms of the new Y."""
     repeated, sums = _repeat(factors, parts), _stretch(X.shape[1])

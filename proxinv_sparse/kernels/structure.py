@@ -43,7 +43,7 @@ def row_peaks(starts: ndarray, values: ndarray) -> ndarray:
 def semidefinite_defects(
     starts: ndarray, columns: ndarray, values: ndarray, roots: ndarray, give_up: float
 ) -> tuple[float, float]:
-    """The largest |aᵢⱼ - conj(aⱼᵢ)| and |aᵢⱼ|, each over rootsᵢ rootsⱼ, with roots = √|diagonal|.
+    """The largest |aᵢⱼ - conj(aⱼᵢ)| and off-diagonal |aᵢⱼ|, over rootsᵢ rootsⱼ, with roots = √|diagonal|.
 
     A semidefinite matrix has 0 and at most 1. Stops once the first passes `give_up`.
     """
@@ -62,7 +62,7 @@ def semidefinite_defects(
             scale = roots[i] * roots[j]
             if abs(difference) > asymmetry * scale:
                 asymmetry = abs(difference) / scale
-            if abs(values[k]) > coupling * scale:
+            if j != i and abs(values[k]) > coupling * scale:
                 coupling = abs(values[k]) / scale
         if asymmetry > give_up:
             break

@@ -1,20 +1,24 @@
 """Set up a route on a sparse factor. That a matrix factors proves nothing, so probes confirm the rank."""
 
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 from numpy import ndarray
+from scipy.sparse.csgraph import structural_rank
 
 from ..inner import blocks, preconditioners
-from ..inner.augmented import Augmented, AugmentedStepper, RescaledStepper, Side, Unresolved
+from ..inner.augmented import Augmented, AugmentedStepper, RescaledStepper, Side, Unresolved, Unstable
 from ..inner.blocks import EPS
 from ..inner.budget import Budget
 from ..inner.choice import KrylovPlan
 from ..inner.costs import Fill
-from ..inner.factor import Singular
+from ..inner.factor import Singular, factorize
 from ..inner.matrix import Matrix, nearest_powers_of_two, without_zeros
 from ..inner.square import SquareStepper
-from ..inner.step import InnerRule
+from ..inner.step import InnerRule, Residual
 from ..inner.systems import NotSemidefinite
 from .loop import Iterate, proximal_loop
 from .probe import VANISHED
@@ -28,28 +32,53 @@ _POWER_ROUNDS = 4
 # λ / ‖M‖ for the augmented factor. The first allows diagonal pivots, and so far less fill.
 _WEIGHTS = (2.4e-7, 3e-11)
 _LOWEST_WEIGHT = 2e-15
+# Where diagonal pivots fail at the first λ, a larger one is still far cheaper than pivoting.
+_STURDIER_WEIGHT = 2e-6
+# A factor without pivoting that leaves more of an error than this is made again with it.
+_STABLE = 1e-4
 
 
 def certify_square(matrix: Matrix, rank: RankRule, declared: bool, fill: Fill, budget: Budget) -> Route:
     """Factor M itself. `declared` says that the caller called it semidefinite."""
-    semidefinite = matrix.semidefinite_diagonal is not None
-    try:
-        stepper = SquareStepper.of(matrix, (0.0 if declared else 0.01) if semidefinite else None, budget)
-    except Singular:
-        raise RouteFailed(SINGULAR) from None
-    rows, columns = stepper.rows, stepper.columns
-    scaled_norm = matrix.rescaled(rows[:, 0], columns[:, 0]).norm
-    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        scaled_smallest, smallest = _smallest_singular_values(stepper)
-    if not (smallest > rank.cut if rank.explicit else scaled_smallest > rank.relative * scaled_norm):
+    # SuperLU may corrupt memory when a column has no pivot to choose from.
+    if not matrix.diagonal.all() and structural_rank(matrix.csr) < matrix.shape[0]:
         raise RouteFailed(SINGULAR)
+    plausible = matrix.semidefinite_diagonal is not None
+    semidefinite = plausible and (declared or not matrix.has_singular_minor)
+    rows, columns = matrix.equilibration
+    even = matrix.rescaled(rows, columns)
+    by_columns = even.csr.tocsc()
+
+    def confirmed(diagonal_pivots: float | None) -> tuple[SquareStepper, float]:
+        try:
+            factor = factorize(by_columns, diagonal_pivots, budget)
+        except Singular:
+            raise RouteFailed(SINGULAR) from None
+        stepper = SquareStepper(matrix, factor, rows[:, None], columns[:, None])
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            even_smallest, smallest = _smallest_singular_values(stepper)
+            if not (smallest > rank.cut if rank.explicit else even_smallest > rank.relative * even.norm):
+                raise RouteFailed(SINGULAR)
+            if declared and factor.has_negative_pivot:
+                raise NotSemidefinite
+            contraction = min(0.5, max(_contraction(stepper, budget), EPS * even.norm / even_smallest))
+        smallest = max(smallest, even_smallest / rows.max() / columns.max())
+        return replace(stepper, contraction=contraction), smallest
+
+    stepper = None
+    if not plausible and _suits_diagonal_pivots(even, by_columns):
+        with suppress(RouteFailed):
+            stepper, smallest = confirmed(0.0)
+    if stepper is None or stepper.contraction > _STABLE:
+        stepper, smallest = confirmed((0.0 if declared else 0.01) if semidefinite else None)
     definite = semidefinite and not stepper.factor.has_negative_pivot
-    if declared and not definite:
-        raise NotSemidefinite
-    contraction = min(0.5, max(_contraction(stepper, budget), EPS * scaled_norm / scaled_smallest))
-    stepper = replace(stepper, contraction=contraction)
-    smallest = max(smallest, scaled_smallest / rows.max() / columns.max())
     return Route("direct", stepper, stepper.adjoint, 0.0, smallest, reuse=_reuse(stepper, definite, fill))
+
+
+def _suits_diagonal_pivots(even: Matrix, by_columns: sp.csc_array) -> bool:
+    """A full diagonal in a nearly symmetric pattern, where a symmetric ordering halves the fill."""
+    lopsided = abs(np.diff(even.csr.indptr - by_columns.indptr)).sum()
+    return bool(even.shape[0] > 500 and lopsided <= 0.1 * even.csr.nnz and even.diagonal.all())
 
 
 def _smallest_singular_values(stepper: SquareStepper) -> tuple[float, float]:
@@ -134,13 +163,15 @@ def _lowering_weight(matrix: Matrix, rank: RankRule, budget: Budget) -> Route:
     rungs = [(weight, 12) for weight in _WEIGHTS if weight > 10 * rank.relative]
     rungs.append((max(rank.relative, _LOWEST_WEIGHT), 1000 if rank.explicit else 60))
     regularised = None
-    for weight, most_terms in rungs:
+    while rungs:
+        weight, most_terms = rungs.pop(0)
         try:
             augmented = Augmented(matrix, weight * rank.norm, budget)
             regularised = regularised or augmented
             return _probed(augmented, rank, most_terms, budget)
-        except (Singular, Unresolved):
-            continue
+        except (Singular, Unresolved) as error:
+            if weight == _WEIGHTS[0] and isinstance(error, Singular | Unstable):
+                rungs.insert(0, (_STURDIER_WEIGHT, most_terms))
     if regularised is None:
         raise RouteFailed(CROWDED)
     steppers = AugmentedStepper(regularised), AugmentedStepper(regularised, Side.RIGHT)
@@ -177,9 +208,31 @@ def _probed(augmented: Augmented, rank: RankRule, most_terms: int, budget: Budge
         backward = replace(forward, data_side=Side.RIGHT)
         right = left = NullSpace(True, leak=(8 + 2 * terms) * EPS)
         doubt = SCALING_CHANGES_RANK if rank.depends_on_scaling(matrix, null_vectors) else None
-    return Route(
+    route = Route(
         "direct", forward, backward, weight**2, smallest, (weight / smallest) ** 2, right, left, doubt=doubt
     )
+    return replace(route, sharpened=partial(_with_sharper_bound, route, matrix)) if right.present else route
+
+
+def _with_sharper_bound(route: Route, matrix: Matrix, budget: Budget) -> Route:
+    """Bound σ by powers of the pseudo-inverse. The series says only that it is well above λ."""
+    Z, steppers = (
+        blocks.random_block(matrix.shape[0], 2, matrix.dtype, stream=7),
+        (route.stepper, route.adjoint_stepper),
+    )
+    growth = np.full(2, _LEAST_SHARE ** (-1 / _POWER_ROUNDS))
+    for turn in range(_POWER_ROUNDS):
+        Z = (
+            steppers[turn % 2]
+            .step(Residual(Z), route.shift, lambda candidate: candidate.size >= 0, budget)
+            .delta
+        )
+        sizes = blocks.norms(Z)
+        growth *= sizes ** (1 / _POWER_ROUNDS)
+        Z /= np.maximum(sizes, 1e-300)
+    # A step falls short of the pseudo-inverse by the share that remains.
+    smallest = max(route.smallest, 1 / max((1 + route.remaining) * growth.max(), 1 / matrix.norm))
+    return replace(route, smallest=smallest, remaining=route.shift / smallest**2)
 
 
 def _largest_dropped(
@@ -187,13 +240,15 @@ def _largest_dropped(
 ) -> float:
     """The largest singular value below λ, by power iteration among them. It must count as zero."""
     matrix, side = augmented.matrix, Side.RIGHT
+    negligible = _LEAST_SHARE * rank.cut
     for turn in range(3):
         image = (matrix if side is Side.RIGHT else matrix.adjoint).precise_product(Z)
-        if turn == 0 and blocks.norm(image) <= _LEAST_SHARE * rank.cut:
-            return rank.null
         side = side.other
-        if turn < 2:
+        # Z's own rounding lies in the range, and a long Z has much of it.
+        if blocks.norm(image) > (negligible, 0.0, rank.null)[turn]:
             image = augmented.null_part(image, side, most_terms, budget)[0]
+        if turn == 0 and blocks.norm(image) <= negligible:
+            break
         sizes = blocks.norms(image)
         if not (sizes <= rank.null * blocks.norms(Z)).all():
             raise Unresolved

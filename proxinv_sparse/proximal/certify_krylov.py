@@ -23,6 +23,8 @@ from .status import CROWDED, SCALING_CHANGES_RANK, Failure
 _DATA_SHIFT = 1e-12
 # A Ritz value approaches the smallest eigenvalue from above, and a power iteration the norm from below.
 _RITZ_MARGIN, _POWER_MARGIN = 2.0, 2.5
+# An operator pays as many products again to look behind a null vector, and is spared that below this ‖M z‖.
+_HIDES_LITTLE = 1e-15
 
 
 @dataclass(frozen=True)
@@ -189,16 +191,15 @@ def _without_basis(prober: Prober, hints: Hints, budget: Budget) -> Route:
         aim = min(noise, 2 * operator.rounding)
         accept = min(noise, max(2 * aim, 1e-15 * rank.norm))
         prober = replace(prober, stepper=replace(prober.stepper, spectrum=Spectrum(dropped=noise)))
-        probes = [prober.run(1, 10, budget, aim, accept)]
-        if probes[0].null_vectors.size and operator.compensates:
-            probes.append(prober.run(1, 11, budget, aim, accept))
-        lowest = max(min(probe.smallest_ritz for probe in probes) / _RITZ_MARGIN - prober.shift, lowest)
-        lowest = min(lowest, rank.norm**2)
-        null_vectors = np.hstack([probe.null_vectors for probe in probes])
-        if null_vectors.size:
+        probed = prober.run(1, 10, budget, aim, accept)
+        ritz, null_vector = probed.smallest_ritz, probed.null_vectors
+        if null_vector.size:
             dropped = accept
-            if rank.depends_on_scaling(operator, null_vectors):
+            if rank.depends_on_scaling(operator, null_vector):
                 doubt = SCALING_CHANGES_RANK
+            elif operator.compensates or blocks.norm(operator.apply(null_vector)) > _HIDES_LITTLE * rank.norm:
+                ritz = min(ritz, prober.look_behind(null_vector, budget))
+        lowest = min(max(ritz / _RITZ_MARGIN - prober.shift, lowest), rank.norm**2)
     if lowest <= rank.cut**2 or dropped > rank.null:
         doubt = doubt or CROWDED
     forward = replace(prober.stepper, spectrum=Spectrum(lowest, dropped=dropped), patience=np.inf)

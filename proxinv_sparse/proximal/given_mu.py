@@ -53,8 +53,8 @@ def route_for_given_mu(
         inner = "direct" if ladder.chooser.augmented_fill.factor_seconds <= _QUICK_FACTOR_SECONDS else "cg"
     if inner == "direct" and (preferences.nearby is None or isinstance(ladder.operator, Matrix)):
         return replace(route, inner=inner, stepper=_factored(ladder, adjoint, route, dropped, budget))
-    lowest = 0.0 if route.right.present and route.right.basis is None else route.smallest**2
-    spectrum = Spectrum(lowest, dropped=0.0 if lowest else dropped or operator.rounding)
+    deflated = route.smallest and not (route.right.present and route.right.basis is None)
+    spectrum = Spectrum(route.smallest**2, dropped=0.0 if deflated else dropped or operator.rounding)
     plain = replace(plain, null_space=route.right.basis, spectrum=spectrum)
     preconditioned = (
         _preconditioned(ladder, adjoint, route, plain, budget) if needs_null_space(ladder) else None

@@ -18,7 +18,7 @@ from ..inner.krylov import Form, KrylovStepper
 from ..inner.matrix import without_zeros
 from ..inner.step import Candidate, InnerRule
 from ..inner.systems import NotSemidefinite
-from ..kernels.recurrence import GRADIENT
+from ..kernels.recurrence import GRADIENT, MISFIT
 from .loop import Iterate, proximal_loop
 from .rank import ROUNDING_CUT, RankRule
 from .status import CROWDED, TOO_SLOW, RouteFailed
@@ -110,13 +110,34 @@ class Prober:
             if not going.any():
                 return Probed(np.ascontiguousarray(np.hstack(found)), smallest_ritz, int(iterate.spent.max()))
             if step.cut_short.any():
-                if budget.expired() or iterate.spent.max() >= budget.iterations:
-                    raise OutOfTime
-                raise RouteFailed(TOO_SLOW)
+                raise _cut_short(iterate, budget)
             if k == _MOST_STEPS:
                 break
             iterate.keep(np.flatnonzero(going))
         raise RouteFailed(CROWDED)
+
+    def look_behind(self, null_vector: ndarray, budget: Budget) -> float:
+        """Search M z for a singular value that a null vector z hides. Returns the least Ritz value met.
+
+        A value σ adds only σ to M z, beside the rounding of all of z. Fitting M z in turn leaves a gradient
+        in which it stands as σ², and the values that count as zero fall far behind.
+        """
+        cut = self.rank.cut
+
+        def settled(candidate: Candidate) -> ndarray:
+            system = candidate.system
+            assert system is not None
+            vanished = system.numbers[MISFIT] <= (VANISHED * cut) ** 2
+            return vanished | (system.numbers[GRADIENT] <= (2 * system.gradient_noise()) ** 2)
+
+        iterate = Iterate(self.stepper.operator, None, null_vector)
+        step = next(proximal_loop(iterate, self.stepper, lambda k: (self.shift, settled), budget))
+        if step.cut_short.any():
+            raise _cut_short(iterate, budget)
+        if step.floored.any():
+            raise RouteFailed(CROWDED)
+        assert step.smallest_ritz is not None
+        return step.smallest_ritz()
 
     def _rule(self, iterate: Iterate, level: float) -> InnerRule:
         # CGLS cannot fit the rounding in its right-hand side, so it must start afresh on reaching it.
@@ -141,3 +162,8 @@ class Prober:
             return done if self.energy_form else done | (energies <= unfitted[candidate.columns])
 
         return settled
+
+
+def _cut_short(iterate: Iterate, budget: Budget) -> Exception:
+    spent = budget.expired() or iterate.spent.max() >= budget.iterations
+    return OutOfTime() if spent else RouteFailed(TOO_SLOW)

@@ -40,7 +40,7 @@ class Route:
     power: int = 2
     #: Why this route's answers cannot be vouched for, if they cannot.
     doubt: Failure | None = None
-    #: The same route with its bases refined as far as rounding allows, where they are not yet.
+    #: The same route with its bases or its bound refined, where they are not yet.
     sharpened: Callable[[Budget], "Route"] | None = None
     #: How to reuse the set-up for a matrix with other values.
     reuse: KrylovPlan | None = None

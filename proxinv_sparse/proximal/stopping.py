@@ -76,9 +76,13 @@ def _take_steps(run: Run, stop: "_ToNoise | _ToTolerance", outcome: Outcome, bud
             if finish(ends):
                 return
     except (OutOfTime, Unresolved, NotSemidefinite) as error:
-        failure = {OutOfTime: OUT_OF_BUDGET, Unresolved: AT_PRECISION_LIMIT, NotSemidefinite: INDEFINITE}[
-            type(error)
-        ]
+        failure = (
+            OUT_OF_BUDGET
+            if isinstance(error, OutOfTime)
+            else INDEFINITE
+            if isinstance(error, NotSemidefinite)
+            else AT_PRECISION_LIMIT
+        )
         outcome.ends[iterate.columns] = failure
 
 

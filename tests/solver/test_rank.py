@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from numpy.linalg import norm
+from scipy.sparse.linalg import splu
 from solver.builders import (
     INNERS,
     KINDS,
@@ -18,12 +19,14 @@ from solver.builders import (
     grid_gradient,
     neumann,
     normal,
+    orthonormal,
     precise_solution,
     sample,
     with_singular_values,
 )
 
 import proxinv_sparse as px
+from proxinv_sparse.inner import factor
 
 every_inner = pytest.mark.parametrize("inner", INNERS)
 every_form = pytest.mark.parametrize(
@@ -201,3 +204,34 @@ def test_a_dense_row_joins_bodies_that_the_preconditioner_sees_apart():
     M = sp.vstack([sp.block_diag([body, body]), signs[None] / 16], format="csr")
     d = normal(0, M.shape[0])
     assert_solved(px.lstsq(M, d, inner="amg"), dense_pinv(M) @ d)
+
+
+def test_a_structurally_singular_matrix_never_reaches_superlu(monkeypatch):
+    M = sp.csr_array([[1.0, 2, 3], [4, 0, 0], [5, 0, 0]])
+    sizes, splu = [], factor.splu
+    monkeypatch.setattr(
+        factor, "splu", lambda A, *rest, **named: sizes.append(A.shape[0]) or splu(A, *rest, **named)
+    )
+    assert_solved(px.lstsq(M, np.ones(3), inner="direct"), dense_pinv(M) @ np.ones(3))
+    assert sizes == [6]
+
+
+@pytest.mark.parametrize("hidden", [False, True], ids=["matrix", "operator"])
+def test_a_singular_value_cannot_hide_among_many_null_vectors(hidden):
+    values = np.concatenate([np.linspace(1, 0.5, 30), [1e-13], np.zeros(49)])
+    for seed in range(30):
+        U, V = orthonormal(seed, 80, 80), orthonormal(100 + seed, 80, 80)
+        M = (U * values) @ V.T
+        result = attempt(
+            as_operator(M) if hidden else M, U[:, :30].sum(axis=1) + 1e-12 * U[:, 30], inner="cg"
+        )
+        assert not result.converged or result.x @ V[:, 30] == pytest.approx(10, rel=0.1)
+
+
+@pytest.mark.parametrize("options", [{}, {"inner": "cg", "mu": 1e8}], ids=["default", "large mu"])
+@pytest.mark.parametrize("side", [20, 30, 40])
+def test_a_null_space_of_half_the_size_costs_no_precision(side, options):
+    steps, eye = sp.eye_array(side - 1, side, k=1) - sp.eye_array(side - 1, side), sp.eye_array(side - 1)
+    curl = sp.hstack([sp.kron(eye, steps), -sp.kron(steps, eye)], format="csr")
+    d, solve = normal(0, curl.shape[1]), splu((curl @ curl.T).tocsc()).solve
+    assert_solved(px.lstsq(curl.T @ curl, d, **options), curl.T @ solve(solve(curl @ d)), uncertainty=1e-11)
