@@ -70,9 +70,10 @@ class Job:
             settings.xtol,
             _MOST_STEPS if settings.maxiter is None or not counts_steps else maxiter,
             planned or self.count,
-            spare_thread=self.count == 1 and self.threads > 1,
         )
-        self.budget = Budget.starting_now(settings.max_time).at_most(np.inf if counts_steps else maxiter)
+        budget = Budget.starting_now(settings.max_time).at_most(np.inf if counts_steps else maxiter)
+        # While one block does the set-up, the other threads only wait for it.
+        self.budget = replace(budget, spare_thread=self.threads > 1)
 
     @property
     def spans(self) -> list[slice]:

@@ -7,6 +7,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from ..kernels import coarsening
 from . import blocks
+from .budget import Budget
 from .galerkin import Grouped
 from .matrix import Matrix, kernel_rows
 
@@ -32,17 +33,18 @@ def nodes_of(candidates: ndarray) -> ndarray:
 
 
 def aggregation_prolongation(
-    A: sp.csr_array, diagonal: ndarray, candidates: ndarray, members: ndarray
+    A: sp.csr_array, diagonal: ndarray, candidates: ndarray, members: ndarray, budget: Budget
 ) -> tuple[Grouped, ndarray]:
     """The prolongation, and the candidates on the coarse level."""
     from pyamg.aggregation import fit_candidates
 
     strong = _strong_part(A) if candidates.shape[1] == 1 else A
+    inverse = np.divide(1.0, diagonal, out=np.zeros(diagonal.size), where=diagonal > 0)
+    radius = budget.beside(lambda: _spectral_radius(strong, np.sqrt(inverse)[:, None]), A.nnz)
     fitted, coarse_candidates = fit_candidates(_aggregates(strong, members), candidates)
     tentative = Grouped.of(fitted)
     smoothed = tentative.after(strong)
-    inverse = np.divide(1.0, diagonal, out=np.zeros(diagonal.size), where=diagonal > 0)
-    weights = -4 / 3 / _spectral_radius(strong, np.sqrt(inverse)[:, None]) * inverse
+    weights = -4 / 3 / radius() * inverse
     coarsening.scale_and_add_rows(
         (smoothed.starts, smoothed.groups, smoothed.values),
         weights,
@@ -79,13 +81,14 @@ def _spectral_radius(A: sp.csr_array, scales: ndarray) -> float:
     """Of diag(scales) A diag(scales), roughly, by a few Lanczos steps."""
     matrix, vector = Matrix(A), blocks.random_block(A.shape[0], 1, A.dtype, stream=9)
     previous, betas = np.zeros_like(vector), [blocks.norms(vector)]
+    scaled, image = np.empty_like(vector), np.empty_like(vector)
     alphas: list[ndarray] = []
     while len(alphas) < _LANCZOS_STEPS and betas[-1][0] > 1e-8:
         vector *= 1 / betas[-1]
-        image = matrix.apply(scales * vector)
+        matrix.apply(np.multiply(scales, vector, out=scaled), image)
         image *= scales
         alphas.append(blocks.dots(vector, image))
         blocks.add_multiples(image, alphas[-1], vector, -1.0)
         betas.append(np.sqrt(blocks.add_multiples(image, betas[-1], previous, -1.0)))
-        previous, vector = vector, image
+        previous, vector, image = vector, image, previous
     return max(1.0, eigvalsh_tridiagonal(np.ravel(alphas), np.ravel(betas[1:-1]))[-1])

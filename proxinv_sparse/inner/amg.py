@@ -4,13 +4,15 @@ The level loop is ours because PyAMG's drivers draw from NumPy's global generato
 own cycle needs, invert densely whatever they fail to coarsen, and spend most of their time in products.
 """
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
 from .aggregation import aggregation_prolongation, nodes_of
 from .budget import Budget
-from .galerkin import Grouped
+from .galerkin import Grouped, galerkin_product
 from .matrix import as_matrix
 from .systems import NotSemidefinite
 from .vcycle import Hierarchy, Level
@@ -29,15 +31,16 @@ def build_hierarchy(A: sp.csr_array, near_null_space: ndarray | None, budget: Bu
         diagonal = np.ascontiguousarray(A.diagonal().real)
         if diagonal.min() < 0:
             raise NotSemidefinite
-        grouped, candidates = aggregation_prolongation(A, diagonal, candidates, members)
+        grouped, candidates = aggregation_prolongation(A, diagonal, candidates, members, budget)
         members = np.arange(len(candidates)).reshape(-1, candidates.shape[1])
         prolongation = grouped.tocsr()
         if prolongation.shape[1] > 0.8 * A.shape[0]:
             # What will not coarsen is weakly coupled, and smoothing alone deals with it.
             prolongation = sp.csr_array((A.shape[0], 1), dtype=A.dtype)
             grouped = Grouped.of(prolongation)
-        levels.append(Level.of(A, diagonal, prolongation))
-        A = grouped.after(A).after(prolongation.conj(copy=False).T.tocsr()).tocsr()
+        level = budget.beside(partial(Level.of, A, diagonal, prolongation), A.nnz)
+        A = galerkin_product(A, grouped, prolongation, budget)
+        levels.append(level())
     return Hierarchy(levels, as_matrix(_dense_inverse(A.toarray())))
 
 

@@ -10,6 +10,9 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
+#: With fewer entries in the matrix the interpreter takes most of the time, and threads only queue for it.
+WORTH_A_THREAD = 50_000
+
 
 class OutOfTime(Exception):
     """A set-up, which has no partial result to give, was cut short."""
@@ -20,6 +23,7 @@ class Budget:
     deadline: float = math.inf
     iterations: float = math.inf
     cancelled: threading.Event = field(default_factory=threading.Event)
+    spare_thread: bool = False  #: a second thread is free to help
 
     @classmethod
     def starting_now(cls, seconds: float | None) -> "Budget":
@@ -39,6 +43,10 @@ class Budget:
         """A budget that ends after `fraction` of the time that is left."""
         now = time.monotonic()
         return replace(self, deadline=now + fraction * (self.deadline - now))
+
+    def beside(self, work: Callable[[], T], entries: int) -> Callable[[], T]:
+        """Start `work`, on a matrix of that many `entries`, if a thread is free. Returns what fetches it."""
+        return in_background(work).result if self.spare_thread and entries >= WORTH_A_THREAD else work
 
     def wait_for(self, work: Callable[[], T]) -> T:
         """Run a long compiled call on another thread, so that Ctrl-C and the deadline still act."""

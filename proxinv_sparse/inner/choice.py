@@ -127,11 +127,8 @@ class Chooser:
         if self.semidefinite and self.preferences.near_null_space is None and _is_a_system(matrix):
             multigrid *= 4
         patience = min(min(direct, multigrid) / iteration, _LONGEST_TRIAL)
-        # Information crosses one edge of a Laplacian's graph per iteration.
         slow = patience < _SHORTEST_TRIAL or (
-            self.semidefinite
-            and _laplacian_like(matrix)
-            and costs.least_iterations(matrix, fill.depth) > patience
+            self.semidefinite and costs.least_iterations(matrix, lambda: fill.depth) > patience
         )
         if not slow:
             yield replace(self._energy_cg() if self.semidefinite else self._cgls(), patience=patience)
@@ -270,7 +267,3 @@ def _missing_shift(operator: Operator, nearby: Matrix) -> float:
 def _is_a_system(matrix: Matrix) -> bool:
     """Couplings that far outweigh the diagonal, as in elasticity, where constants are a poor coarse space."""
     return bool(dasum(reals(matrix.csr.data)[: 2**30]) > 3 * np.sum(matrix.diagonal.real))
-
-
-def _laplacian_like(matrix: Matrix) -> bool:
-    return bool(matrix.csr.data.sum().real < 0.05 * np.sum(matrix.diagonal.real))

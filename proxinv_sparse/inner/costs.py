@@ -4,6 +4,7 @@ They only order the attempts and say when to give one up. No clock is read, so t
 takes the same route.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,9 +38,14 @@ def multigrid_seconds(matrix: Matrix, columns: int) -> float:
     return 5e-3 + 2e-7 * matrix.csr.nnz + 100 * iteration_seconds(matrix, columns)
 
 
-def least_iterations(laplacian: Matrix, depth: int) -> float:
-    """Of plain CG. Information crosses one edge in each, and spreads more thinly along a wide stencil."""
-    return depth * min(max(laplacian.csr.nnz / laplacian.shape[0] / 4, 1.5), 12)
+def least_iterations(matrix: Matrix, depth: Callable[[], int]) -> float:
+    """Of plain CG on a Laplacian, where information crosses one edge of the graph in each. Otherwise 0."""
+    held = matrix.csr.data.sum().real / np.sum(matrix.diagonal.real)
+    if held > 0.05:
+        return 0.0
+    # It spreads more thinly along a wide stencil, and the slowest wave of a free body is twice as long.
+    stencil = min(max(matrix.csr.nnz / matrix.shape[0] / 4, 1.5), 6)
+    return depth() * stencil * (2 if held < 1e-8 else 1)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from ..kernels import coarsening
+from .budget import WORTH_A_THREAD, Budget
 from .matrix import kernel_rows
 
 
@@ -69,3 +70,25 @@ class Grouped:
         for array in groups, values:
             array.resize((starts[-1], *array.shape[1:]), refcheck=False)
         return Grouped(starts, groups, values, self.group_count)
+
+
+def galerkin_product(A: sp.csr_array, grouped: Grouped, P: sp.csr_array, budget: Budget) -> sp.csr_array:
+    """PᴴA P, given P in both forms. A large one is summed from halves, with or without a second thread."""
+
+    def share(start: int, end: int) -> sp.csr_array:
+        restriction = _rows(P, start, end).conj(copy=False).T.tocsr()
+        return grouped.after(_rows(A, start, end)).after(restriction).tocsr()
+
+    size = A.shape[0]
+    if A.nnz < WORTH_A_THREAD:
+        return share(0, size)
+    lower_half = budget.beside(lambda: share(size // 2, size), A.nnz)
+    return share(0, size // 2) + lower_half()
+
+
+def _rows(A: sp.csr_array, start: int, end: int) -> sp.csr_array:
+    """A view, where SciPy's slices and its constructor would copy."""
+    view, entries = sp.csr_array((end - start, A.shape[1]), dtype=A.dtype), slice(*A.indptr[[start, end]])
+    view.data, view.indices = A.data[entries], A.indices[entries]
+    view.indptr = A.indptr[start : end + 1] - A.indptr[start]
+    return view

@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
-from .._lazy import lazy
 from ..kernels import structure, sweeps
 from ..kernels.lanes import lane_groups
 from ..kernels.rows import Rows
@@ -29,26 +28,11 @@ class Level:
         lower, upper = structure.split_triangles(*kernel_rows(A))
         return cls(lower, upper, inverse, kernel_rows(prolongation), prolongation.shape[1])
 
-    def in_single_precision(self) -> "Level":
-        lower, upper, prolongation = (
-            (starts, columns, _single(values))
-            for starts, columns, values in (self.lower, self.upper, self.prolongation)
-        )
-        return Level(lower, upper, _single(self.inverse_diagonal), prolongation, self.coarse_size)
-
-
-def _single(values: ndarray) -> ndarray:
-    return values.astype(np.complex64 if values.dtype.kind == "c" else np.float32)
-
 
 @dataclass(frozen=True)
 class Hierarchy:
     levels: list[Level]
     coarsest_inverse: Matrix
-
-    @lazy
-    def single(self) -> "Hierarchy":
-        return Hierarchy([level.in_single_precision() for level in self.levels], self.coarsest_inverse)
 
     def cycle(self) -> Preconditioner:
         """A V-cycle with work blocks of its own, so that each thread can have one."""
@@ -59,7 +43,7 @@ class Hierarchy:
             if not self.levels:
                 self.coarsest_inverse.apply(B, out)
                 return
-            width, dtype = B.shape[1], self.levels[0].lower[2].dtype
+            width, dtype = B.shape[1], B.dtype
             if not work or work[0][0].shape[1] != width:
                 sizes = [level.coarse_size for level in self.levels]
                 work[:] = [(np.empty((size, width), dtype), np.empty((size, width), dtype)) for size in sizes]
@@ -74,8 +58,7 @@ class Hierarchy:
         for depth, part in enumerate(parts):
             for lanes in groups:
                 sweeps.smooth_and_restrict(*part, *work[depth], work[depth + 1][0], lanes)
-        data, solution = work[-1]
-        solution[:] = self.coarsest_inverse.apply(data.astype(self.coarsest_inverse.dtype, copy=False))
+        self.coarsest_inverse.apply(*work[-1])
         for depth, part in reversed(list(enumerate(parts))):
             for lanes in groups:
                 sweeps.prolong_and_smooth(*part, *work[depth], work[depth + 1][1], lanes)

@@ -35,10 +35,8 @@ def lane_groups(width: int) -> tuple[tuple[int, ...], ...]:
 class Lanes(types.Type):
     def __init__(self, dtype: Any, count: int) -> None:
         self.is_complex = isinstance(dtype, types.Complex)
-        self.real = dtype.underlying_float if self.is_complex else dtype
         self.size = count * (2 if self.is_complex else 1)
-        element = ir.DoubleType() if self.real.bitwidth == 64 else ir.FloatType()
-        self.vector = ir.VectorType(element, self.size)
+        self.vector = ir.VectorType(ir.DoubleType(), self.size)
         super().__init__(f"Lanes({dtype}, {count})")
 
 
@@ -52,15 +50,8 @@ def _indices(values: list[int]) -> Any:
     return ir.Constant(ir.VectorType(ir.IntType(32), len(values)), values)
 
 
-def _convert(builder: Any, value: Any, source: Lanes, target: Lanes) -> Any:
-    if source.real == target.real:
-        return value
-    convert = builder.fpext if target.real.bitwidth == 64 else builder.fptrunc
-    return convert(value, target.vector)
-
-
 def _broadcast(context: Any, builder: Any, scalar: Any, scalar_type: Any, lanes: Lanes) -> Any:
-    scalar = context.cast(builder, scalar, scalar_type, lanes.real)
+    scalar = context.cast(builder, scalar, scalar_type, types.float64)
     first = builder.insert_element(ir.Constant(lanes.vector, None), scalar, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, _indices([0] * lanes.size))
 
@@ -72,7 +63,7 @@ def _times_i(builder: Any, value: Any, lanes: Lanes) -> Any:
 
 def _fused(builder: Any, name: str, lanes: Lanes, *operands: Any) -> Any:
     signature = ir.FunctionType(lanes.vector, [lanes.vector] * 3)
-    name = f"llvm.{name}.v{lanes.size}f{lanes.real.bitwidth}"
+    name = f"llvm.{name}.v{lanes.size}f64"
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)
 
 
@@ -122,30 +113,29 @@ def load(_: Any, block: Any, row: Any, lanes: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = _address(context, builder, signature, args, result)
-        return builder.load(pointer, align=result.real.bitwidth // 8)
+        return builder.load(pointer, align=8)
 
     return (result(block, row, lanes), generate) if _is_block(block) else None
 
 
 @intrinsic
 def store(_: Any, block: Any, row: Any, lanes: Any, value: Any) -> Any:
-    """block[row, lanes] = value, rounded to the block's precision."""
+    """block[row, lanes] = value"""
     target = Lanes(block.dtype, len(lanes))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         pointer = _address(context, builder, signature, args, target)
-        builder.store(_convert(builder, args[3], value, target), pointer, align=target.real.bitwidth // 8)
+        builder.store(args[3], pointer, align=8)
 
     return (types.void(block, row, lanes, value), generate) if _is_block(block) else None
 
 
 @intrinsic
 def add_scaled(_: Any, total: Any, scalar: Any, value: Any) -> Any:
-    """total + scalar * value, in the precision of `total`."""
+    """total + scalar * value"""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = _convert(builder, args[2], value, total)
-        return fused_add(context, builder, total, args[0], scalar, args[1], vector)
+        return fused_add(context, builder, total, args[0], scalar, args[1], args[2])
 
     return total(total, scalar, value), generate
 
@@ -182,7 +172,7 @@ def times_i(_: Any, value: Any) -> Any:
 
 
 def _define(function: Any, instruction: str) -> None:
-    """Give `function` its part-by-part meaning, in the precision of the left operand."""
+    """Give `function` its part-by-part meaning."""
 
     @type_callable(function)
     def result_type(_: Any) -> Any:
@@ -190,8 +180,7 @@ def _define(function: Any, instruction: str) -> None:
 
     @lower_builtin(function, Lanes, Lanes)
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        left, right = signature.args
-        return getattr(builder, instruction)(args[0], _convert(builder, args[1], right, left))
+        return getattr(builder, instruction)(*args)
 
 
 _define(operator.add, "fadd")

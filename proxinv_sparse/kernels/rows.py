@@ -22,7 +22,7 @@ _LATENCY_BOUND = 32
 def row_product(_: Any, rows: Any, row: Any, block: Any, lanes: Any) -> Any:
     """(A @ block)[row, lanes] for the matrix A with these `rows`. The row's last entry is needed last."""
     result = Lanes(block.dtype, len(lanes))
-    chains = 2 if result.size * result.real.bitwidth <= 8 * _LATENCY_BOUND else 1
+    chains = 2 if 8 * result.size <= _LATENCY_BOUND else 1
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         arrays = [
@@ -38,7 +38,7 @@ def row_product(_: Any, rows: Any, row: Any, block: Any, lanes: Any) -> Any:
 
         def add(total: Any, at: Any) -> None:
             pointer = address(context, builder, block, args[2], index(1, at), args[3], result)
-            vector = builder.load(pointer, align=result.real.bitwidth // 8)
+            vector = builder.load(pointer, align=8)
             sum_ = fused_add(
                 context, builder, result, builder.load(total), rows[2].dtype, entry(2, at), vector
             )

@@ -23,7 +23,7 @@ def smooth_and_restrict(
     From a zero guess the sweep needs only the lower triangle and its residual only the upper one.
     """
     for i in range(X.shape[0]):
-        total = zeros(X, lanes) + load(B, i, lanes) - row_product(lower, i, X, lanes)
+        total = load(B, i, lanes) - row_product(lower, i, X, lanes)
         store(X, i, lanes, scaled(inverse_diagonal[i], total))
     for i in range(coarse.shape[0]):
         store(coarse, i, lanes, zeros(coarse, lanes))
@@ -50,7 +50,7 @@ def prolong_and_smooth(
     for i in range(X.shape[0]):
         store(X, i, lanes, load(X, i, lanes) + row_product(prolongation, i, coarse, lanes))
     for i in range(X.shape[0] - 1, -1, -1):
-        total = zeros(X, lanes) + load(B, i, lanes) - row_product(lower, i, X, lanes)
+        total = load(B, i, lanes) - row_product(lower, i, X, lanes)
         # The upper triangle is stored farthest first, so the value just written is needed last.
         store(X, i, lanes, scaled(inverse_diagonal[i], total - row_product(upper, i, X, lanes)))
 

@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from ..inner import blocks
 from ..inner.blocks import EPS
-from ..inner.budget import Budget, OutOfTime
+from ..inner.budget import WORTH_A_THREAD, Budget, OutOfTime
 from ..inner.head_start import HeadStart
 from ..inner.krylov import KrylovStepper
 from ..inner.matrix import Matrix
@@ -24,8 +24,6 @@ from .task import Block, Goal, Outcome, Record
 
 # With a stop of the caller's own, the error estimate is a courtesy and its probe is kept short.
 _COURTESY_ITERATIONS = 500
-# With fewer entries the interpreter takes most of an iteration, and threads only queue for it.
-_WORTH_A_THREAD = 50_000
 _WORTH_SHARING = 8
 
 
@@ -81,8 +79,14 @@ class Solver:
         climb = self.climb(goal.columns, budget)
         head_start = HeadStart(block.D, goal.rtol)
         plain = block.X0 is None and not (goal.follows_paper or goal.has_own_stop or self.adjoint)
-        large = isinstance(self.operator, Matrix) and self.operator.csr.nnz >= _WORTH_A_THREAD
-        if goal.spare_thread and block.width == 1 and plain and large and budget.iterations == np.inf:
+        large = isinstance(self.operator, Matrix) and self.operator.csr.nnz >= WORTH_A_THREAD
+        if (
+            budget.spare_thread
+            and goal.columns == block.width == 1
+            and plain
+            and large
+            and budget.iterations == np.inf
+        ):
             climb.head_start = head_start
         try:
             self._climb(climb, head_start, block, goal, budget, outcome, pending)

@@ -43,7 +43,6 @@ class Goal:
     columns: int = 1
     #: Whether a precision limit is worth another route's set-up.
     may_escalate: bool = True
-    spare_thread: bool = False
 
     @property
     def has_own_stop(self) -> bool:

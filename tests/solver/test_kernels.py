@@ -16,9 +16,10 @@ from solver.builders import EPS, assert_close, neumann, normal, orthonormal, rea
 from proxinv_sparse.inner import blocks
 from proxinv_sparse.inner.amg import build_hierarchy
 from proxinv_sparse.inner.augmented import augmented_matrix
-from proxinv_sparse.inner.budget import Budget
+from proxinv_sparse.inner.budget import WORTH_A_THREAD, Budget
+from proxinv_sparse.inner.costs import Fill
 from proxinv_sparse.inner.factor import Singular, factorize
-from proxinv_sparse.inner.galerkin import Grouped
+from proxinv_sparse.inner.galerkin import Grouped, galerkin_product
 from proxinv_sparse.inner.matrix import Matrix, as_matrix
 from proxinv_sparse.inner.vcycle import Hierarchy, Level
 from proxinv_sparse.kernels import coarsening, columns, structure
@@ -145,13 +146,11 @@ def test_a_v_cycle_is_gauss_seidel_around_a_coarse_correction(field, dtype, widt
         levels.append(Level.of(sp.csr_array(coarse), coarse.diagonal().real, sp.csr_array(P)))
         coarse = P.conj().T @ coarse @ P
     hierarchy, B = Hierarchy(levels, as_matrix(np.linalg.inv(coarse))), block(24, width, dtype)
-    for cycle, rtol in [(hierarchy.cycle(), 1e-12), (hierarchy.single.cycle(), 1e-4)][
-        : 2 if width == 1 else 1
-    ]:
-        for _ in range(2):  # the work blocks are reused
-            out = np.full_like(B, np.nan)
-            cycle(B, out)
-            assert_close(out, dense_cycle(A, prolongations, B), rtol)
+    cycle = hierarchy.cycle()
+    for _ in range(2):  # the work blocks are reused
+        out = np.full_like(B, np.nan)
+        cycle(B, out)
+        assert_close(out, dense_cycle(A, prolongations, B), 1e-12)
 
 
 @pytest.mark.parametrize("candidates", [None, np.vander(np.arange(400) % 20, 2)], ids=["constant", "linear"])
@@ -173,6 +172,24 @@ def test_a_product_of_sparse_matrices(group, field):
     left, right = sparse((90, 12), field), sparse((12, 80), field, seed=2)
     product = Grouped.of(right if group == 1 else right.tobsr((1, group))).after(left).tocsr()
     assert_allclose(product.toarray(), (left @ right).toarray(), atol=1e-14)
+
+
+@every_field
+def test_a_galerkin_product_is_the_same_with_a_second_thread(field):
+    A, P = sparse((600, 600), field), sparse((600, 40), field, seed=2)
+    assert A.nnz > WORTH_A_THREAD
+    alone, helped = (
+        galerkin_product(A, Grouped.of(P), P, Budget(spare_thread=spare)).toarray() for spare in (False, True)
+    )
+    assert_array_equal(alone, helped)
+    assert_allclose(alone, P.conj().T @ (A @ P.toarray()), atol=1e-10)
+
+
+def test_the_fill_of_a_tree_is_nil_and_that_of_a_mesh_is_near_superlus():
+    assert Fill(as_matrix(neumann(3000))).entries < 4.1 * 3000
+    mesh = as_matrix(neumann(40, 40) + sp.eye_array(1600))
+    factor = factorize(mesh.csr.tocsc(), 0.0, Budget())
+    assert Fill(mesh).entries == pytest.approx(2 * factor.lower[0][2].size, rel=0.3)
 
 
 def test_weak_couplings_move_to_the_diagonal():
