@@ -31,13 +31,15 @@ class ConjugateGradients:
         system, search = self.system, self.search
         for _ in range(min(search.longest_stride, 1 + self.iteration // 12)):
             search.advance()
-            system.update_gradient()
             self.stuck = search.turn(system.precondition())
             self.iteration += 1
             if self.stuck or self.iteration >= last:
                 break
         rho, first, live = system.numbers[[RHO, FIRST_RHO, LIVE]].tolist()
-        fall = max(now / then for now, then, going in zip(rho, first, live, strict=True) if going)
+        fall = max(
+            (now / then for now, then, going in zip(rho, first, live, strict=True) if going and then),
+            default=0.0,
+        )
         self.trace.append((self.iteration, fall**0.5))
 
     def finish(self, rule: InnerRule, budget: Budget, hopeless: Callable[[int], bool]) -> InnerStep:
@@ -58,7 +60,7 @@ class ConjugateGradients:
             error = system.error(system.numbers[RHO])
             met = rule(Candidate(columns, system.step, system.step_size, error, self.iteration, system))
             spent = self.iteration >= budget.iterations or budget.expired() or hopeless(self.iteration)
-            if spent or self.stuck or np.count_nonzero(met & live):
+            if spent or self.search.ends_some(met & live, self.stuck):
                 stuck = system.numbers[STUCK] != 0
                 ended = live & (met | stuck | spent)
                 at = columns[ended]

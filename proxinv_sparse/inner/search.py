@@ -38,6 +38,11 @@ class Search:
         if alpha := numbers[ALPHA, 0]:
             self._alphas.append(alpha)
             self._rhos.append(numbers[RHO, 0])
+        system.update_gradient()
+
+    def ends_some(self, met: ndarray, stuck: bool) -> bool:
+        """Whether to stop for the live columns that have `met` the rule, or are stuck."""
+        return stuck or bool(np.count_nonzero(met))
 
     def rounding_errors(self, iterations: int) -> tuple[ndarray, ndarray]:
         """Bounds on what rounding added to the step, and on the part of it in the null space."""

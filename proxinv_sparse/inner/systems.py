@@ -116,6 +116,10 @@ class System(ABC):
     def effect_of(self, mismatch: ndarray, null_part: ndarray) -> tuple[ndarray, ndarray]:
         """The same two, for a `remainder` that is off by `mismatch` and a solution with this null part."""
 
+    def effect_of_gradient(self, mismatch: ndarray) -> ndarray:
+        """A bound on the step's error, for a g that is off by `mismatch`."""
+        return mismatch / self.lowest
+
     def update_gradient(self) -> None:  # noqa: B027
         """Bring g up to date with `remainder`."""
 
@@ -278,3 +282,6 @@ class DualSystem(PrimalSystem):
 
     def effect_of(self, mismatch: ndarray, null_part: ndarray) -> tuple[ndarray, ndarray]:
         return mismatch, mismatch
+
+    def effect_of_gradient(self, mismatch: ndarray) -> ndarray:
+        return mismatch / self.lowest**0.5

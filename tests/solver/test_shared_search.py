@@ -1,0 +1,51 @@
+"""The columns of an operator's block search one Krylov space."""
+
+import numpy as np
+import pytest
+from scipy.sparse.linalg import LinearOperator
+from solver.builders import assert_solved, dense_pinv, grid_gradient, neumann, normal
+
+import proxinv_sparse as px
+
+GRADIENT = grid_gradient(16, 16, seed=1)
+PHASES = np.exp(1j * np.arange(256))
+OPERATORS = {
+    "tall with a kernel": GRADIENT,
+    "wide with a deficient rank": GRADIENT.T,
+    "tall": GRADIENT.tocsc()[:, 1:],
+    "wide": GRADIENT.tocsc()[:, 1:].T,
+    "semidefinite": neumann(16, 16, seed=1),
+    "complex": (GRADIENT * PHASES).T,
+}
+
+
+def solved_and_counted(M, D):
+    widths = []
+
+    def counting(matrix):
+        return lambda X: (widths.append(X.size // len(X)), matrix @ X)[1]
+
+    forward, backward = counting(M), counting(M.conj().T)
+    operator = LinearOperator(M.shape, forward, backward, forward, M.dtype, backward)
+    P = px.pinv(operator, inner="cg")
+    P.solve(D[:, 0])  # pays for the probe
+    widths.clear()
+    return P.solve(D), sum(widths)
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_columns_take_far_fewer_products_together(name):
+    M = OPERATORS[name]
+    D = np.eye(M.shape[0])[:, ::5][:, :40]
+    (result, together), (_, alone) = solved_and_counted(M, D), solved_and_counted(M, D[:, :1])
+    assert_solved(result, dense_pinv(M) @ D, uncertainty=1e-11)
+    assert together < 0.3 * 40 * alone
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.parametrize("difference", [0, 1e-14, 1e-11, 1e-8, 1e-4])
+def test_columns_that_depend_on_one_another(name, difference):
+    M, rng = OPERATORS[name], np.random.default_rng(0)
+    D = normal(rng, (M.shape[0], 3)) @ normal(rng, (3, 12)) + difference * normal(rng, (M.shape[0], 12))
+    D[:, 1] = 1e20 * D[:, 0]
+    assert_solved(solved_and_counted(M, D)[0], dense_pinv(M) @ D, uncertainty=1e-11)
