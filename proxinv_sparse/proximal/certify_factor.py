@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
-from scipy.sparse.csgraph import structural_rank
 
 from ..inner import blocks, preconditioners
 from ..inner.augmented import Augmented, AugmentedStepper, RescaledStepper, Side, Unresolved, Unstable
@@ -20,6 +19,7 @@ from ..inner.matrix import Matrix, nearest_powers_of_two, without_zeros
 from ..inner.square import SquareStepper
 from ..inner.step import InnerRule, Residual
 from ..inner.systems import NotSemidefinite
+from ..kernels.matching import has_perfect_matching
 from .loop import Iterate, proximal_loop
 from .probe import VANISHED
 from .rank import RankRule
@@ -41,7 +41,7 @@ _STABLE = 1e-4
 def certify_square(matrix: Matrix, rank: RankRule, declared: bool, fill: Fill, budget: Budget) -> Route:
     """Factor M itself. `declared` says that the caller called it semidefinite."""
     # SuperLU may corrupt memory when a column has no pivot to choose from.
-    if not matrix.diagonal.all() and structural_rank(matrix.csr) < matrix.shape[0]:
+    if not (matrix.diagonal.all() or has_perfect_matching(matrix.csr.indptr, matrix.csr.indices)):
         raise RouteFailed(SINGULAR)
     plausible = matrix.semidefinite_diagonal is not None
     semidefinite = plausible and (declared or not matrix.has_singular_minor)

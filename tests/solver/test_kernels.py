@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, structural_rank
 from solver.builders import EPS, assert_close, neumann, normal, orthonormal, real_form
 
 from proxinv_sparse.inner import blocks
@@ -24,6 +24,7 @@ from proxinv_sparse.inner.matrix import Matrix, as_matrix
 from proxinv_sparse.inner.vcycle import Hierarchy, Level
 from proxinv_sparse.kernels import coarsening, columns, structure
 from proxinv_sparse.kernels.lanes import lane_groups
+from proxinv_sparse.kernels.matching import has_perfect_matching
 
 #: Types of matrix and block, and the block's width: 31 meets every vector width, and 33 repeats one.
 every_block = pytest.mark.parametrize(
@@ -190,6 +191,22 @@ def test_the_fill_of_a_tree_is_nil_and_that_of_a_mesh_is_near_superlus():
     mesh = as_matrix(neumann(40, 40) + sp.eye_array(1600))
     factor = factorize(mesh.csr.tocsc(), 0.0, Budget())
     assert Fill(mesh).entries == pytest.approx(2 * factor.lower[0][2].size, rel=0.3)
+
+
+def test_perfect_matchings_are_found_where_scipy_finds_them():
+    rng, verdicts = np.random.default_rng(0), []
+    for size in rng.integers(1, 40, 400):
+        A = sp.csr_array(rng.random((size, size)) < rng.uniform(1, 6) / size)
+        verdicts.append(has_perfect_matching(A.indptr, A.indices))
+        assert verdicts[-1] == (structural_rank(A) == size)
+    assert 100 < sum(verdicts) < 300
+
+
+def test_a_matching_is_not_sought_along_every_path():
+    """Each pair of rows leads to the next by both its columns, which makes 2²⁰⁰ dead ends."""
+    layers = sp.kron(sp.eye_array(200) + sp.eye_array(200, k=1), np.ones((2, 2)))
+    A = sp.block_array([[layers, np.zeros((400, 1))], [np.eye(1, 400), None]], format="csr")
+    assert not has_perfect_matching(A.indptr, A.indices)
 
 
 def test_weak_couplings_move_to_the_diagonal():
