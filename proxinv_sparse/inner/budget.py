@@ -2,11 +2,12 @@
 
 import math
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
+
+from ..kernels import clock
 
 T = TypeVar("T")
 
@@ -27,10 +28,10 @@ class Budget:
 
     @classmethod
     def starting_now(cls, seconds: float | None) -> "Budget":
-        return cls(math.inf if seconds is None else time.monotonic() + seconds)
+        return cls(math.inf if seconds is None else clock.now() + seconds)
 
     def expired(self) -> bool:
-        return time.monotonic() > self.deadline or self.cancelled.is_set()
+        return clock.now() > self.deadline or self.cancelled.is_set()
 
     def check(self) -> None:
         if self.expired():
@@ -41,7 +42,7 @@ class Budget:
 
     def share(self, fraction: float) -> "Budget":
         """A budget that ends after `fraction` of the time that is left."""
-        now = time.monotonic()
+        now = clock.now()
         return replace(self, deadline=now + fraction * (self.deadline - now))
 
     def beside(self, work: Callable[[], T], entries: int) -> Callable[[], T]:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numba
 
+from . import clock
+
 Kernel = Callable[..., Any]
 
 # Full fastmath would assume NaN away, and a broken solve could then look finite.
@@ -15,9 +17,11 @@ _REORDERING = {"reassoc", "contract"}
 def _compile(function: Kernel, **flags: Any) -> Kernel:
     flags |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return numba.njit(cache=True, **flags)(function)
+        compiled = numba.njit(cache=True, **flags)(function)
     except RuntimeError:  # a read-only install with no writable cache folder
-        return numba.njit(**flags)(function)
+        compiled = numba.njit(**flags)(function)
+    compiled.compile = clock.stopped()(compiled.compile)
+    return compiled
 
 
 def kernel(function: Kernel) -> Kernel:
