@@ -21,7 +21,7 @@ from .proximal.certify_krylov import Hints
 from .proximal.ladder import Ladder
 from .proximal.mass import Weighted
 from .proximal.solve import Solver
-from .proximal.status import OUT_OF_RANGE, UNPROBED, Failure, RouteFailed, Status
+from .proximal.status import AT_PRECISION_LIMIT, OUT_OF_RANGE, UNPROBED, Failure, RouteFailed, Status
 from .proximal.task import Block, Goal, Outcome, Record
 
 #: Told of a step, with its iterate in the caller's units and the places of its columns in the block.
@@ -188,6 +188,11 @@ class Problem:
         if self.settings.damp:
             operator = self.scaled.operator.adjoint if adjoint else self.scaled.operator
             outcome.residual_norm = blocks.norms(operator.residual(block.D, outcome.X))
+            if block.X0 is not None:  # damp * x0 was rounded
+                outcome.error += blocks.EPS / 2 * blocks.norms(block.X0)
+                outcome.ends[(outcome.ends == Status.CONVERGED) & (outcome.estimate > goal.rtol)] = (
+                    AT_PRECISION_LIMIT
+                )
         imbalance = np.zeros(block.width)
         if outcome.inconsistent:
             imbalance = blocks.ratio(outcome.residual_norm, blocks.norms(block.D))

@@ -20,9 +20,12 @@ from .operator import Operator
 # A trial of plain CG is not worth starting with fewer iterations, nor continuing with more.
 _SHORTEST_TRIAL, _LONGEST_TRIAL = 40, 3000
 # Null vectors that a route will collect before it gives way to one that needs no basis.
-_BASIS_LIMITS = {"cg": 32, "direct": 32, "amg": 256}
+LARGEST_BASIS = 256
+_BASIS_LIMITS = {"cg": 32, "direct": 32, "amg": LARGEST_BASIS}
 # An operator is assembled, when all else fails, only if that takes no more products than this.
 _ASSEMBLY_PRODUCTS = 5000
+# Where a square factor is quicker than this, so is the augmented one, which is the surer.
+_WORTH_NUDGING_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
@@ -135,6 +138,10 @@ class Chooser:
         if multigrid < direct:
             plan = self._multigrid(matrix, self.semidefinite)
             yield replace(plan, seconds=multigrid, patience=max(30.0, direct / (6 * iteration)))
+        elif not self.square and direct > 1 + 10 * costs.multigrid_seconds(matrix, columns):
+            # A long shot, but smoothing alone copes with the uneven columns of a regression.
+            plan = self._multigrid(matrix, energy=False)
+            yield replace(plan, patience=min(direct / (50 * iteration), _LONGEST_TRIAL / 6))
         yield from self._direct(matrix, columns, must_fit=True)
         if direct <= multigrid < inf:
             yield replace(self._multigrid(matrix, self.semidefinite), last_resort=True)
@@ -156,6 +163,16 @@ class Chooser:
             if self.semidefinite:
                 yield replace(
                     self._preconditioned("shifted", "direct", lambda: matrix, True), seconds=seconds
+                )
+            elif seconds > _WORTH_NUDGING_SECONDS and not self.preferences.truncates:
+                yield KrylovPlan(
+                    "nudged",
+                    "direct",
+                    seconds,
+                    borrows=True,
+                    patience=_SHORTEST_TRIAL,
+                    basis_limit=8,
+                    preconditioners=lambda budget: preconditioners.nudged(matrix, budget),
                 )
         if not must_fit:
             yield AugmentedPlan("augmented", "direct")

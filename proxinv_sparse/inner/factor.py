@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 from ..kernels import structure, sweeps
 from ..kernels.lanes import lane_groups
 from ..kernels.rows import Rows
+from .abandoning import safe_at_exit
 from .blocks import seen_by
 from .budget import Budget
 from .matrix import kernel_rows
@@ -65,7 +66,7 @@ def factorize(A: sp.csc_array, diagonal_pivots: float | None, budget: Budget) ->
     budget.check()
     if A.shape[0] <= _QUICK_SIZE and A.nnz <= 50 * _QUICK_SIZE:
         return _factorize(A, diagonal_pivots)
-    return budget.wait_for(lambda: _factorize(A, diagonal_pivots))
+    return budget.wait_for(lambda: safe_at_exit(lambda: _factorize(A, diagonal_pivots)))
 
 
 def _factorize(A: sp.csc_array, diagonal_pivots: float | None) -> Factor:

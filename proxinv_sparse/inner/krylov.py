@@ -7,6 +7,8 @@ from enum import Enum, auto
 import numpy as np
 from numpy import ndarray
 
+from ..kernels.recurrence import FIXED_NOISE
+from . import blocks
 from .basis import Basis
 from .budget import Budget
 from .cg import ConjugateGradients
@@ -55,9 +57,12 @@ class KrylovStepper:
                 return PrimalSystem(setting, R, None)
             adjoint = self.operator.adjoint
             gradient = adjoint.precise_product(R) + adjoint.apply(residual.remainder())
-            return PrimalSystem(
+            system = PrimalSystem(
                 setting, None, gradient if null_space is None else null_space.remove(gradient)
             )
+            # Twice the working precision is not exact either.
+            system.numbers[FIXED_NOISE] += 4 * blocks.EPS * self.operator.rounding * blocks.norms(R)
+            return system
         data = R.copy() if self.data_null_space is None else self.data_null_space.removed_from(R)
         return EnergySystem(setting, data) if self.form is Form.ENERGY else DualSystem(setting, data)
 

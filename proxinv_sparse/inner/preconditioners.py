@@ -17,6 +17,9 @@ from .systems import Jacobi, NotSemidefinite
 #: Builds from a Hermitian semidefinite matrix, to which it adds the given shift.
 Builder = Callable[[Matrix, float, Budget], PreconditionerSource]
 
+# Its square must stand clear of rounding.
+_NUDGE = 1e-7
+
 
 def from_map(apply: Callable[[ndarray], ndarray]) -> PreconditionerSource:
     return lambda shift: lambda G, out: np.copyto(out, apply(G))
@@ -43,6 +46,14 @@ def factored(A: Matrix, shift: float, budget: Budget) -> PreconditionerSource:
     if factor.has_negative_pivot:
         raise NotSemidefinite
     return from_map(factor.solve)
+
+
+def nudged(square: Matrix, budget: Budget) -> PreconditionerSource:
+    """For MᴴM, from the factor of a matrix that is near a singular M but regular."""
+    rows, columns = square.equilibration
+    near = square.rescaled(rows, columns).csr + _NUDGE * sp.eye_array(square.shape[0], format="csr")
+    factor, rows, columns = factorize(near.tocsc(), None, budget), rows[:, None], columns[:, None]
+    return from_map(lambda G: factor.solve(factor.solve(G, True, columns, rows), False, rows, columns))
 
 
 def for_each_shift(build: Builder, A: Matrix) -> PreconditionerSource:

@@ -25,13 +25,15 @@ _DEPENDENT = 1e-13
 _DEPENDENT_AT_FIRST = 1e-10
 # Up to this condition number a Gram matrix does the work of a QR factorisation, several times faster.
 _WELL_CONDITIONED = 1e2
+# A sound gradient rises by no more than the root of H's condition number.
+_GREATEST_GROWTH = 1e7
 
 
 class SharedSearch(Search):
     def __init__(self, system: System) -> None:
         super().__init__(system)
         self.longest_stride = 1
-        self._start = system.remainder.copy()
+        self._start, self._first_sizes = system.remainder.copy(), blocks.norms(system.gradient)
         self._basis, self._weights, inverse = self._factored(system.gradient.copy(), _DEPENDENT_AT_FIRST)
         self.directions = self._basis
         self._tracer = NullTracer(system.noise, inverse) if system.setting.spectrum.dropped else None
@@ -69,8 +71,22 @@ class SharedSearch(Search):
             np.subtract(system.remainder, image @ lengths, out=system.remainder)
         numbers[SOLUTION] = blocks.dots(system.solution, system.solution)
         numbers[MISFIT if system.factored else GRADIENT] = blocks.dots(system.remainder, system.remainder)
-        if not self._basis.size:
+        if not self._basis.size or self._has_diverged():
             numbers[STUCK] = 1.0
+
+    def _has_diverged(self) -> bool:
+        grown = np.linalg.norm(self._weights, axis=0) > _GREATEST_GROWTH * self._first_sizes
+        return bool(
+            grown.any() or self._traced_drift().max() > _GREATEST_GROWTH * self.system.step_size.max()
+        )
+
+    def _traced_drift(self) -> ndarray:
+        numbers = self.system.numbers
+        return (
+            np.zeros_like(numbers[MISFIT])
+            if self._tracer is None
+            else self._tracer.null_part(np.sqrt(numbers[MISFIT]))
+        )
 
     def _descend(self, image: ndarray, xi: ndarray) -> None:
         """The next W, P and C."""
@@ -90,13 +106,14 @@ class SharedSearch(Search):
 
     def _factored(self, G: ndarray, shortest: float) -> tuple[ndarray, ndarray, ndarray]:
         """W, ζ and ζ⁺ such that G = W ζ, but for the combinations of unit columns below `shortest`."""
-        if (null_space := self.system.setting.null_space) is not None:
+        # Scaled before deflating, so that what is left of a null column is not blown up.
+        null_space, sizes = self.system.setting.null_space, blocks.norms(G)
+        scales = np.divide(1.0, sizes, out=np.zeros(sizes.size), where=sizes > 0)
+        if null_space is not None:
             null_space.remove(G)
         gram = G.conj().T @ G
-        sizes = np.sqrt(gram.diagonal().real)
-        scales = np.divide(1.0, sizes, out=np.zeros(sizes.size), where=sizes > 0)
         squares, V = np.linalg.eigh(gram * np.outer(scales, scales))
-        if squares[0] * _WELL_CONDITIONED**2 > squares[-1]:
+        if squares[0] * _WELL_CONDITIONED**2 > max(squares[-1], 1.0):
             values = np.sqrt(squares)
             W = G @ (scales[:, None] * V / values)
         else:
@@ -104,6 +121,8 @@ class SharedSearch(Search):
             U, values, Vh = scipy.linalg.svd(R, full_matrices=False, lapack_driver="gesvd")
             kept = values > shortest
             W, values, V = Q @ U[:, kept], values[kept], Vh[kept].conj().T
+            if null_space is not None and W.size:
+                null_space.remove(W)
         return W, values[:, None] * V.conj().T * sizes, scales[:, None] * V / values
 
     def rounding_errors(self, iterations: int) -> tuple[ndarray, ndarray]:
@@ -112,12 +131,11 @@ class SharedSearch(Search):
         error, drift = system.rounding_errors(0, np.zeros(system.width))
         system.multiply(system.solution)
         mismatch = blocks.norms(self._start - system.image - system.remainder)
-        null_part = (
-            np.zeros(system.width)
-            if self._tracer is None
-            else self._tracer.null_part(np.sqrt(system.numbers[MISFIT]))
-        )
-        extra_error, extra_drift = system.effect_of(mismatch, null_part)
+        extra_error, extra_drift = system.effect_of(mismatch, self._traced_drift())
+        if (null_space := system.setting.null_space) is not None:
+            # No later step would see what is left of a null part that was too large to remove cleanly.
+            strayed = blocks.norms(system.solution - null_space.removed_from(system.solution))
+            extra_error, extra_drift = extra_error + strayed, extra_drift + strayed
         if system.factored:
             recurred = system.gradient.copy()
             system.update_gradient()

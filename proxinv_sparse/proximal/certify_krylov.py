@@ -139,6 +139,10 @@ class _Deflating:
         return replace(self._route(right, left), sharpened=self.sharp)
 
     def sharp(self, budget: Budget) -> Route:
+        if self.rank.explicit and self.stepper.spectrum.smallest_preconditioned:
+            # The basis may move far, and what is known of the preconditioner held only beside the old one.
+            stepper = replace(self.stepper, spectrum=Spectrum(self.stepper.spectrum.smallest))
+            return replace(self, stepper=stepper).sharp(budget)
         right = left = NullSpace(True, *null_basis.polished(self.stepper, self.basis, self.shift, budget))
         assert right.basis is not None
         if self._on_adjoint is not None:

@@ -11,6 +11,7 @@ from .._memory import available_memory
 from ..inner.augmented import Unresolved
 from ..inner.budget import Budget, OutOfTime
 from ..inner.choice import AssemblyPlan, AugmentedPlan, Chooser, KrylovPlan, Plan, Preferences, SquarePlan
+from ..inner.factor import Singular
 from ..inner.head_start import HeadStart
 from ..inner.matrix import Matrix
 from ..inner.matrix_free import MatrixFree
@@ -20,7 +21,19 @@ from .certify_factor import certify_augmented, certify_square
 from .certify_krylov import Hints, certify_krylov
 from .rank import RankRule
 from .route import Route
-from .status import CROWDED, INDEFINITE, LARGE_NULL_SPACE, NO_MEMORY, TOO_SLOW, UNPROBED, Failure, RouteFailed
+from .status import (
+    CROWDED,
+    DROWNED,
+    INDEFINITE,
+    LARGE_NULL_SPACE,
+    NO_MEMORY,
+    SINGULAR,
+    TOO_SLOW,
+    UNPROBED,
+    VAST_NULL_SPACE,
+    Failure,
+    RouteFailed,
+)
 
 T = TypeVar("T")
 
@@ -118,6 +131,8 @@ def _result_or_failure(make: Callable[[], T]) -> T | Failure:
         return error.failure
     except NotSemidefinite:
         return INDEFINITE
+    except Singular:
+        return SINGULAR
     except Unresolved:
         return CROWDED
     except MemoryError:
@@ -148,7 +163,8 @@ class Climb:
         return self.doubted.adjoint if self.adjoint and self.doubted else self.doubted
 
     def _routes(self, ladder: Ladder) -> Iterator[Route]:
-        inherited = [] if ladder.inherited is None else [ladder.inherited]
+        old = ladder.inherited
+        inherited = [old] if old is not None and (ladder.chooser.semidefinite or not old.energy) else []
         for plan in chain(inherited, ladder.chooser.plans(self.columns)):
             if self._is_futile(plan):
                 continue
@@ -172,28 +188,37 @@ class Climb:
                 self.head_start.abandon()
             raise
         while True:
-            faithful = self.ladder.operator.rounding <= _FAITHFUL_ASSEMBLY * self.ladder.operator.norm
-            offered = (
-                replace(route, assembled=ladder.operator) if ladder is not self.ladder and faithful else route
-            )
+            if ladder is not self.ladder:
+                route = self._of_assembled(route, ladder.operator)
             if route.doubt is not None:
                 if not plan.borrows:
-                    self.doubted = offered
+                    self.doubted = route
                 return
             self._deficient = route.right.present and route.left.present
             self.ladder.latest = route
-            yield offered
+            yield route
             sharpen = route.sharpened
             if sharpen is None:
                 return
             route = ladder.once((plan.name, id(route)), lambda: sharpen(self.budget), self.budget)  # noqa: B023
+
+    def _of_assembled(self, route: Route, matrix: Operator) -> Route:
+        operator = self.ladder.operator
+        if operator.rounding <= _FAITHFUL_ASSEMBLY * operator.norm:
+            return replace(route, assembled=matrix)
+        uncertainty = 3 * operator.rounding
+        doubt = route.doubt or (
+            DROWNED if route.smallest <= 2 * uncertainty and not route.sharpened else None
+        )
+        return replace(route, assembled=matrix, uncertainty=uncertainty, doubt=doubt)
 
     def _is_futile(self, plan: Plan) -> bool:
         if (self.has_answer or self.doubted) and (plan.last_resort or plan.seconds > _SECOND_OPINION_SECONDS):
             return True
         if isinstance(plan, KrylovPlan):
             too_large = LARGE_NULL_SPACE in self._ruled_out and plan.basis_limit > 0 and not plan.last_resort
-            return (plan.energy and INDEFINITE in self._ruled_out) or (too_large and plan.inner != "amg")
+            beyond_reach = plan.inner != "amg" or VAST_NULL_SPACE in self._ruled_out
+            return (plan.energy and INDEFINITE in self._ruled_out) or (too_large and beyond_reach)
         deficient = self._deficient or LARGE_NULL_SPACE in self._ruled_out
         return deficient and not isinstance(plan, AugmentedPlan | AssemblyPlan)
 
@@ -202,6 +227,6 @@ class Climb:
             return
         if failure is INDEFINITE and ladder.declared:
             raise ValueError("structure='psd' was declared, but M has eigenvalues of both signs")
-        self._ruled_out.add(failure)
+        self._ruled_out |= {failure, LARGE_NULL_SPACE} if failure is VAST_NULL_SPACE else {failure}
         if self.failure is TOO_SLOW and failure in (CROWDED, NO_MEMORY):
             self.failure = failure

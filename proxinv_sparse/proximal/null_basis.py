@@ -9,13 +9,14 @@ from ..inner import blocks
 from ..inner.basis import Basis
 from ..inner.blocks import EPS
 from ..inner.budget import Budget
+from ..inner.choice import LARGEST_BASIS
 from ..inner.krylov import KrylovStepper
 from ..inner.matrix import Matrix
 from ..inner.step import Candidate, InnerRule
 from ..kernels import structure
 from .loop import Iterate, proximal_loop
 from .probe import Probed, Prober
-from .status import LARGE_NULL_SPACE, RouteFailed
+from .status import LARGE_NULL_SPACE, VAST_NULL_SPACE, RouteFailed
 
 
 def guessed_basis(prober: Prober, graph: Matrix | None, hints: ndarray | None) -> Basis:
@@ -91,6 +92,9 @@ def complete_basis(prober: Prober, basis: Basis, limit: int, budget: Budget) -> 
         found = probed.null_vectors
         if found.shape[1] == 0:
             return basis, probed
+        # An orthogonal projection leaves of a standard normal probe a squared length near the nullity.
+        if prober.projects_orthogonally and prober.squares(found)[0] > 1.5 * LARGEST_BASIS:
+            raise RouteFailed(VAST_NULL_SPACE)
         if basis.dense.shape[1] >= limit:
             raise RouteFailed(LARGE_NULL_SPACE)
         basis = basis.extended(found / blocks.norms(found), weakest=0.0)

@@ -17,7 +17,7 @@ from ..inner.budget import Budget, OutOfTime
 from ..inner.krylov import Form, KrylovStepper
 from ..inner.matrix import without_zeros
 from ..inner.step import Candidate, InnerRule
-from ..inner.systems import NotSemidefinite
+from ..inner.systems import Jacobi, NotSemidefinite
 from ..kernels.recurrence import GRADIENT, MISFIT
 from .loop import Iterate, proximal_loop
 from .rank import ROUNDING_CUT, RankRule
@@ -43,6 +43,12 @@ class Prober:
     @property
     def energy_form(self) -> bool:
         return self.stepper.form is Form.ENERGY
+
+    @property
+    def projects_orthogonally(self) -> bool:
+        """In the norm of `squares`, which the diagonal as a preconditioner respects and no other does."""
+        source = self.stepper.preconditioners
+        return source is None or (self.weights is not None and isinstance(source(self.shift), Jacobi))
 
     @lazy
     def _diagonal(self) -> ndarray | None:

@@ -46,6 +46,8 @@ class Route:
     reuse: KrylovPlan | None = None
     #: The entries of a matrix-free operator, if this route found them.
     assembled: Operator | None = None
+    #: How far rounding may have put those entries from the operator, in norm.
+    uncertainty: float = 0.0
 
     @property
     def adjoint(self) -> "Route":
@@ -63,4 +65,7 @@ class Route:
     def floor(self, size: ndarray, travelled: ndarray, residual_norm: ndarray, noise: ndarray) -> ndarray:
         """The part of the error that no further step removes. `travelled` is ‖x0‖ plus every ‖Δ‖."""
         floor = EPS * size + (noise + self.left.leak * residual_norm) / self.smallest
+        if self.uncertainty:
+            misfit = residual_norm / self.smallest if self.left.present else 0.0
+            floor = floor + self.uncertainty / self.smallest * (travelled + misfit)
         return floor + (self.right.leak + EPS) * travelled if self.right.present else floor

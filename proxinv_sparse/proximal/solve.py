@@ -25,6 +25,8 @@ from .task import Block, Goal, Outcome, Record
 # With a stop of the caller's own, the error estimate is a courtesy and its probe is kept short.
 _COURTESY_ITERATIONS = 500
 _WORTH_SHARING = 8
+# Relative to the largest. A shared search is not in factored form, and cannot see smaller ones.
+_LEAST_SHARED_EIGENVALUE = 1e-13
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,8 @@ class Solver:
         for route in climb:
             plain = isinstance(route.stepper, KrylovStepper) and route.stepper.preconditioners is None
             wide = block.width >= _WORTH_SHARING and not (goal.follows_paper or self.operator.compensates)
-            if plain and wide and route.assembled is None:
+            tame = (route.smallest / self.operator.norm) ** route.power > _LEAST_SHARED_EIGENVALUE
+            if plain and wide and tame and route.assembled is None:
                 assert isinstance(route.stepper, KrylovStepper)
                 yield replace(route, stepper=replace(route.stepper, shares=True))
             yield route
@@ -161,7 +164,7 @@ class Solver:
                 cancels = (abs(gradient) <= 16 * EPS * (abs(operator.adjoint.csr) @ abs(D))).all(axis=0)
             else:
                 cancels = blocks.norms(gradient) <= 4 * operator.rounding * data_norm
-            zero |= unfitted & cancels & (result.error * route.smallest <= 1e-6 * data_norm)
+            zero |= unfitted & cancels & ((result.size + result.error) * operator.norm <= 1e-6 * data_norm)
         return zero if block.X0 is None else zero & (blocks.peaks(block.X0) == 0)
 
     def _route_for_given_mu(self, block: Block, goal: Goal, budget: Budget, estimates: bool) -> Route:

@@ -57,11 +57,16 @@ TOO_SLOW = Failure(
     Status.STALLED, "The inner iteration stalled: the operator is too ill conditioned for this route"
 )
 CROWDED = Failure(Status.RANK_UNCLEAR, "The rank is unclear: singular values crowd the cut")
+DROWNED = Failure(
+    Status.RANK_UNCLEAR,
+    "The rank is unclear: some singular values are no larger than the operator's rounding",
+)
 SCALING_CHANGES_RANK = Failure(
     Status.RANK_UNCLEAR, "The rank is unclear: it changes when rows and columns are rescaled"
 )
 INDEFINITE = Failure(Status.STALLED, "The matrix or its preconditioner is not semidefinite")
 LARGE_NULL_SPACE = Failure(Status.STALLED, "The null space is too large for this route")
+VAST_NULL_SPACE = Failure(Status.STALLED, "The null space is too large to keep a basis of")
 SINGULAR = Failure(Status.STALLED, "The matrix is singular or nearly so")
 NO_MEMORY = Failure(Status.STALLED, "The set-up of this route does not fit in memory")
 BELOW_LEAST_RESIDUAL = Failure(

@@ -168,3 +168,13 @@ def test_a_refused_update_leaves_the_old_matrix():
         with pytest.raises(ValueError, match=cause):
             P.update(bad)
     check(P, FLOATING)
+
+
+@pytest.mark.parametrize("inner", ["auto", "amg", "direct"])
+def test_a_semidefinite_matrix_may_become_indefinite(inner):
+    M, d = laplacian(G, CONDUCTANCES), normal(SIZE)
+    P = px.pinv(M, inner=inner)
+    P.solve(d)
+    M = sp.csr_array(M - 19 * sp.diags_array(1.0 * (np.arange(SIZE) == 70)))
+    P.update(M)
+    assert_solved(P.solve(d), dense_pinv(M) @ d)

@@ -274,3 +274,14 @@ def test_leaving_blocks_early_ends_the_threads():
         assert len(threading.enumerate()) > len(running)
         break
     assert threading.enumerate() == running
+
+
+def test_a_process_exits_cleanly_while_an_abandoned_factor_is_still_being_made():
+    script = """if True:
+        import numpy, pyamg, warnings, proxinv_sparse as px
+        warnings.simplefilter("ignore")
+        M = pyamg.gallery.poisson((45, 45, 45), format="csr")
+        print(px.lstsq(M, numpy.ones(M.shape[0]), inner="direct", max_time=1).status.name)
+    """
+    child = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=300)
+    assert (child.returncode, child.stdout.strip(), child.stderr) == (0, "BUDGET_EXHAUSTED", "")

@@ -235,3 +235,14 @@ def test_a_null_space_of_half_the_size_costs_no_precision(side, options):
     curl = sp.hstack([sp.kron(eye, steps), -sp.kron(steps, eye)], format="csr")
     d, solve = normal(0, curl.shape[1]), splu((curl @ curl.T).tocsc()).solve
     assert_solved(px.lstsq(curl.T @ curl, d, **options), curl.T @ solve(solve(curl @ d)), uncertainty=1e-11)
+
+
+@pytest.mark.parametrize("nullity", [1, 3, 20])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_nudged_factor_serves_a_square_matrix_with_a_small_null_space(monkeypatch, nullity, dtype):
+    monkeypatch.setattr("proxinv_sparse.inner.choice._WORTH_NUDGING_SECONDS", 0.0)
+    M, d = with_singular_values(np.geomspace(1, 1e-3, 60 - nullity), (60, 60), dtype), normal(0, 60)
+    P = px.pinv(M)
+    assert_solved(P.solve(d), dense_pinv(M) @ d, uncertainty=1e-11)
+    assert_solved(P.H.solve(d), dense_pinv(M).conj().T @ d, uncertainty=1e-11)
+    assert P.null_space().shape == (60, nullity)

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy.sparse.linalg import LinearOperator
-from solver.builders import assert_solved, dense_pinv, grid_gradient, neumann, normal
+import scipy.linalg
+from numpy.testing import assert_allclose
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from solver.builders import assert_solved, attempt, dense_pinv, grid_gradient, neumann, normal
 
 import proxinv_sparse as px
 
@@ -49,3 +51,20 @@ def test_columns_that_depend_on_one_another(name, difference):
     D = normal(rng, (M.shape[0], 3)) @ normal(rng, (3, 12)) + difference * normal(rng, (M.shape[0], 12))
     D[:, 1] = 1e20 * D[:, 0]
     assert_solved(solved_and_counted(M, D)[0], dense_pinv(M) @ D, uncertainty=1e-11)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_columns_that_lie_wholly_in_the_null_space(seed):
+    lengths = [2, 2, 3, 4] if seed == 0 else np.random.default_rng(seed).integers(2, 7, 4)
+    M = scipy.linalg.block_diag(*(neumann(length).toarray() for length in lengths), 0.0)
+    result = px.lstsq(aslinearoperator(M), np.eye(len(M)))
+    assert result.converged
+    assert_allclose(result.x, dense_pinv(M), atol=1e-9)
+
+
+def test_a_step_matrix_beyond_double_precision_breaks_nothing():
+    M = np.eye(30) - 1 / 30
+    for seed in range(20):
+        D = M @ normal(seed, (30, 10))
+        result = attempt(aslinearoperator(M), D, damp=1e-12, inner="cg", rtol=1e-4)
+        assert_allclose(M @ result.x, D, atol=1e-6)
