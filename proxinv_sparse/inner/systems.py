@@ -15,7 +15,7 @@ import numpy as np
 from numpy import ndarray
 
 from ..kernels import recurrence
-from ..kernels.recurrence import CURVATURE, FIXED_NOISE, GAIN, GRADIENT, LIVE, MISFIT, SOLUTION
+from ..kernels.recurrence import CURVATURE, FARTHEST, FIXED_NOISE, GAIN, GRADIENT, LIVE, MISFIT, SOLUTION
 from . import blocks
 from .basis import Basis
 from .blocks import reals
@@ -138,6 +138,10 @@ class System(ABC):
     def step_size(self) -> ndarray:
         return np.sqrt(self.numbers[SOLUTION])
 
+    @property
+    def farthest(self) -> ndarray:
+        return np.sqrt(np.maximum(self.numbers[FARTHEST], self.numbers[SOLUTION]))
+
     def gradient_noise(self) -> ndarray:
         return self.noise * np.sqrt(self.numbers[MISFIT]) + self.numbers[FIXED_NOISE]
 
@@ -198,7 +202,7 @@ class EnergySystem(System):
     def rounding_errors(self, iterations: int, null_gain: ndarray) -> tuple[ndarray, ndarray]:
         # Past 1 this says only that the matrix is badly scaled: the probe showed that steps contract.
         relative = min(1.0, self.operator.rounding / self.lowest * (1 + iterations**0.5))
-        return relative * self.step_size, np.zeros_like(null_gain)
+        return relative * self.farthest, np.zeros_like(null_gain)
 
     def effect_of(self, mismatch: ndarray, null_part: ndarray) -> tuple[ndarray, ndarray]:
         return mismatch / self.lowest, np.zeros_like(null_part)
@@ -244,7 +248,7 @@ class PrimalSystem(System):
         return self.numbers[MISFIT]
 
     def rounding_errors(self, iterations: int, null_gain: ndarray) -> tuple[ndarray, ndarray]:
-        carried = self.operator.rounding / self.lowest**0.5 * (1 + iterations**0.5) * self.step_size
+        carried = self.operator.rounding / self.lowest**0.5 * (1 + iterations**0.5) * self.farthest
         if not self.setting.spectrum.dropped:
             return carried + self.gradient_noise() / self.lowest, np.zeros_like(null_gain)
         drift = carried + self.gradient_noise() * null_gain
@@ -277,7 +281,7 @@ class DualSystem(PrimalSystem):
         return np.sqrt(bound)
 
     def rounding_errors(self, iterations: int, null_gain: ndarray) -> tuple[ndarray, ndarray]:
-        drift = self.operator.rounding * (1 + iterations**0.5) * np.sqrt(self.numbers[SOLUTION])
+        drift = self.operator.rounding * (1 + iterations**0.5) * self.farthest
         return drift + self.gradient_noise() / self.lowest**0.5, drift
 
     def effect_of(self, mismatch: ndarray, null_part: ndarray) -> tuple[ndarray, ndarray]:

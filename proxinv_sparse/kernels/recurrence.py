@@ -17,7 +17,9 @@ RHO, FIRST_RHO, CURVATURE, ALPHA = range(4, 8)
 GAIN, NULL_GAIN = range(8, 10)
 # The rounding in g that does not depend on the misfit, and two flags.
 FIXED_NOISE, LIVE, STUCK = range(10, 13)
-ROWS = 13
+# The greatest ‖Δ‖² so far. With a preconditioner Δ can overshoot by far, and keeps the rounding of that.
+FARTHEST = 13
+ROWS = 14
 
 # Past this fall of gᴴz, the recurrence has long parted from the true residual.
 _DEEPEST_FALL = 1e-36
@@ -56,6 +58,7 @@ def advance(
     )
     for j in range(width):
         numbers[SOLUTION, j], numbers[MISFIT if factored else GRADIENT, j] = moved[j], left[j]
+        numbers[FARTHEST, j] = max(numbers[FARTHEST, j], moved[j])
     return flat
 
 

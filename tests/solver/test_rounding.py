@@ -71,3 +71,12 @@ def test_a_truncated_basis_that_moves_when_refined(rtol):
         d, x0 = normal(seed, 40), 1e3 * normal(seed + 1, 40)
         result = attempt(M, d, rcond=1e-2, inner="amg", rtol=rtol, x0=x0)
         assert_honest(result, x0 + np.linalg.pinv(M, 1e-2) @ (d - M @ x0), rtol, uncertainty=1e-13)
+
+
+@pytest.mark.parametrize("form", [np.asarray, as_operator])
+def test_a_preconditioned_step_that_overshoots_on_its_way(form):
+    for seed in range(20):
+        M = with_singular_values([*np.ones(11), 1e-9], (12, 12), seed=seed)
+        near, d = M + 1e-7 * normal(seed, (12, 12)), M @ normal(seed + 1, 12)
+        result = attempt(form(M), d, preconditioner=near, rtol=1e-2)
+        assert_honest(result, precise_solution(M, d), rtol=1e-2)
