@@ -46,11 +46,8 @@ class HeadStart:
             abandoned.is_set() or cg.stuck or cg.iteration + search.longest_stride >= draft.most_iterations
         ):
             # The real bound is this over a lower bound on the eigenvalue, and must be under rtol / 2.
-            needed = (
-                blocks.norm(system.smoothed)
-                / system.numbers[GAIN, 0] ** 0.25
-                / (self._rtol * system.step_size[0] + 1e-300)
-            )
+            reduced = blocks.norms(system.smoothed) / system.numbers[GAIN] ** 0.25
+            needed = blocks.ratio(reduced, self._rtol * system.step_size)[0]
             if needed <= ritz and cg.iteration and needed <= (ritz := search.smallest_ritz()):
                 break
             cg.advance(draft.most_iterations)

@@ -51,6 +51,18 @@ def test_the_same_call_gives_the_same_bits_on_any_number_of_threads(name, inner)
     assert_close(first.x, dense_pinv(M) @ D)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("inner", ["cg", "amg"])
+@pytest.mark.parametrize("held", [0.0, 1e-3])
+def test_one_load_on_a_second_thread_gives_the_same_bits_and_no_warning(inner, held):
+    """Large enough for a head start. The light unknown makes the first preconditioned residual huge."""
+    body = neumann(22, 22, 22) + held * sp.eye_array(22**3)
+    M = sp.block_diag([body, [[1e-9 if held else 1.0]]], format="csr")
+    d = np.append(normal(0, 22**3), 30.0)
+    alone, helped = (px.lstsq(M, d, inner=inner, threads=threads) for threads in (1, 2))
+    assert np.array_equal(alone.x, helped.x) and alone.error_estimate == helped.error_estimate
+
+
 @every_inner
 def test_earlier_solves_do_not_change_the_bits_of_later_ones(inner):
     P, d = px.pinv(LAPLACIAN, inner=inner), LOADS[:, 0]
