@@ -20,6 +20,7 @@ CASES = [
     ("2D no-flux", 2, (300, 100), "direct", True, False),
     ("3D implicit step", 3, (26, 14), "direct", False, False),
     ("2D convection", 2, (300, 70), "direct", False, True),
+    ("3D convection", 3, (30, 12), "direct", False, True),
 ]
 
 

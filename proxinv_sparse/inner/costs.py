@@ -16,7 +16,7 @@ from .augmented import augmented_matrix
 from .matrix import Matrix, as_matrix
 
 # A column in a block costs this share of a column on its own.
-_BLOCK_SHARE = 0.25
+_BLOCK_SHARE = 0.2
 _CALL_OVERHEAD = 3e-5
 # Counting the fill takes time and bits that grow as the square of the size.
 _ALWAYS_COUNTED, _NEVER_COUNTED = 6000, 20_000
@@ -75,8 +75,10 @@ class Fill:
         _, depth, squares, cubes = structure.breadth_first(*matrix.rows[:2], hub)
         hubs = float(np.count_nonzero(np.diff(matrix.csr.indptr) > hub))
         dense = min(self.matrix.shape)
-        entries = min(30 * squares + hubs**2, dense**2) + 3 * matrix.csr.nnz
-        return depth, entries, min(15 * cubes + hubs**3 / 3, dense**3 / 3)
+        # Minimum degree falls behind the best ordering as a mesh grows.
+        excess = max(1.0, (self.size / 1e5) ** 0.15)
+        entries = min(30 * excess * squares + hubs**2, dense**2) + 3 * matrix.csr.nnz
+        return depth, entries, min(15 * excess * cubes + hubs**3 / 3, dense**3 / 3)
 
     @lazy
     def _work(self) -> tuple[float, float]:
@@ -108,10 +110,12 @@ class Fill:
         return self._seconds_for(*self._work)
 
     def solve_seconds(self, columns: int) -> float:
-        return (1e-9 * self.entries + _CALL_OVERHEAD) * (1 + _BLOCK_SHARE / 2 * (columns - 1))
+        return (1e-9 * self.entries + _CALL_OVERHEAD) * (1 + _BLOCK_SHARE * (columns - 1))
 
     def seconds(self, columns: int, solves: int) -> float:
-        return self.factor_seconds + 6 * solves * self.solve_seconds(1) + solves * self.solve_seconds(columns)
+        """The data takes one solve more than a probe, to confirm its answer."""
+        probes, data = 5 * solves * self.solve_seconds(1), (solves + 1) * self.solve_seconds(columns)
+        return self.factor_seconds + probes + data
 
     @property
     def fits(self) -> bool:

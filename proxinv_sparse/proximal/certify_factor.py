@@ -120,11 +120,13 @@ def _reuse(stepper: SquareStepper, definite: bool, fill: Fill) -> KrylovPlan | N
     solve, solve_adjoint = stepper.solve, stepper.adjoint.solve
     source = preconditioners.from_map(solve if definite else lambda G: solve(solve_adjoint(G)))
     # The probe and the data each take that many iterations, and a run is cut at twice the patience.
-    patience = fill.factor_seconds / fill.solve_seconds(1) / (4 if definite else 8)
+    # Without definiteness an iteration takes two solves, and even slight changes take twice as many.
+    cost, fewest = (4, 3) if definite else (16, 6)
+    patience = fill.factor_seconds / fill.solve_seconds(1) / cost
     plan = KrylovPlan(
         "", "direct", energy=definite, preconditioners=lambda _: source, patience=patience, basis_limit=1
     )
-    return plan if patience >= 3 else None
+    return plan if patience >= fewest else None
 
 
 def certify_augmented(matrix: Matrix, rank: RankRule, budget: Budget) -> Route:
