@@ -7,6 +7,7 @@ own cycle needs, invert densely whatever they fail to coarsen, and spend most of
 from functools import partial
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from numpy import ndarray
 
@@ -17,7 +18,8 @@ from .matrix import as_matrix
 from .systems import NotSemidefinite
 from .vcycle import Hierarchy, Level
 
-_COARSEST = 150
+# A larger eigenproblem would wake the threads of BLAS: see `blocks`.
+_COARSEST = 64
 
 
 def build_hierarchy(A: sp.csr_array, near_null_space: ndarray | None, budget: Budget) -> Hierarchy:
@@ -48,7 +50,7 @@ def _dense_inverse(A: ndarray) -> ndarray:
     """A Hermitian positive semidefinite inverse that rounding in a nearly singular A cannot blow up."""
     diagonal = A.diagonal().real
     scales = np.divide(1.0, np.sqrt(abs(diagonal)), out=np.zeros(diagonal.size), where=diagonal != 0)
-    values, vectors = np.linalg.eigh(A * np.outer(scales, scales))
+    values, vectors = scipy.linalg.eigh(A * np.outer(scales, scales), driver="ev", check_finite=False)
     if values[0] < -1e-6:
         raise NotSemidefinite
     vectors *= scales[:, None]

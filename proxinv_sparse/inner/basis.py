@@ -6,7 +6,11 @@ from numpy import ndarray
 
 from .._lazy import lazy
 from ..kernels import columns
+from .blocks import combinations, spectral_norm
 from .matrix import Matrix, as_matrix
+
+# The least ratio of a Gram matrix's eigenvalues at which it can stand in for an SVD.
+_PLAINLY_INDEPENDENT = 1e-4
 
 
 class Basis:
@@ -35,7 +39,13 @@ class Basis:
         return self.with_orthonormal(self.new_directions(vectors, weakest))
 
     def new_directions(self, vectors: ndarray, weakest: float) -> ndarray:
-        directions, sizes, _ = np.linalg.svd(self.removed_from(vectors), full_matrices=False)
+        outside = self.removed_from(vectors)
+        squares, rotation = np.linalg.eigh(outside.conj().T @ outside)
+        plain = squares > max(_PLAINLY_INDEPENDENT * squares[-1], 2 * weakest**2)
+        rest = combinations(outside, rotation[:, ~plain])
+        if plain.any() and (plain.all() or spectral_norm(rest) < weakest):
+            return self.removed_from(_orthonormalised(combinations(outside, rotation[:, plain])))
+        directions, sizes, _ = np.linalg.svd(outside, full_matrices=False)
         return self.removed_from(directions[:, sizes > weakest])
 
     def with_orthonormal(self, directions: ndarray) -> "Basis":
@@ -55,10 +65,7 @@ class Basis:
         else:
             start = Basis.of_pieces(representatives[:, 0], self.labels)
             dense = start.removed_from(representatives[:, 1:])
-        # Unlike an SVD's vectors, combinations of the columns themselves stay in their span to an ulp.
-        for _ in range(2):
-            dense = dense @ np.linalg.inv(np.linalg.cholesky(dense.conj().T @ dense, upper=True))
-        return start.with_orthonormal(dense)
+        return start.with_orthonormal(_orthonormalised(dense))
 
     @lazy
     def vectors(self) -> Matrix:
@@ -97,3 +104,10 @@ class Basis:
     def removed_from(self, X: ndarray) -> ndarray:
         """A copy of X without this subspace. The second pass takes out what rounding left."""
         return self.remove(self.remove(np.array(X, order="C")))
+
+
+def _orthonormalised(X: ndarray) -> ndarray:
+    """Unlike an SVD's vectors, combinations of the columns themselves stay in their span to an ulp."""
+    for _ in range(2):
+        X = combinations(X, np.linalg.inv(np.linalg.cholesky(X.conj().T @ X, upper=True)))
+    return X

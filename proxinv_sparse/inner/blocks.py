@@ -2,6 +2,9 @@
 
 Inner products and norms of iterates go through here, so a distributed vector needs to replace only
 this module and the operator.
+
+Once woken, the threads of BLAS spin for a tenth of a second and take a core from ours. So the usual paths
+give it nothing large enough to share out.
 """
 
 import numpy as np
@@ -13,6 +16,7 @@ EPS = float(np.finfo(float).eps)
 
 # Unusual on purpose: a probe proves nothing if the caller's matrix was drawn from the same stream.
 _SEED = 0x9E3779B97F4A7C15
+_UNSHARED_PRODUCTS = 2**16
 
 
 def random_block(size: int, width: int, dtype: np.dtype, stream: int) -> ndarray:
@@ -80,6 +84,24 @@ def add_multiples(Y: ndarray, factors: ndarray, X: ndarray, sign: float = 1.0) -
 def scale_and_add(Y: ndarray, factors: ndarray, X: ndarray) -> ndarray:
     """Y = factors * Y + X in place. Returns the new squared norms."""
     return columns.scale_and_add(reals(Y), factors, reals(X), parts(X))
+
+
+def combinations(X: ndarray, weights: ndarray) -> ndarray:
+    """X @ weights, a stretch of rows at a time."""
+    out = np.empty((X.shape[0], weights.shape[1]), np.result_type(X, weights))
+    rows = max(1024, _UNSHARED_PRODUCTS // max(weights.size, 1))
+    for start in range(0, X.shape[0], rows):
+        np.matmul(X[start : start + rows], weights, out=out[start : start + rows])
+    return out
+
+
+def spectral_norm(X: ndarray) -> float:
+    """The largest singular value."""
+    if X.shape[1] == 1:
+        return norm(X)
+    scale = peaks(X).max()
+    X = X / scale if scale else X
+    return float(scale * np.linalg.eigvalsh(X.conj().T @ X)[-1] ** 0.5)
 
 
 def take(X: ndarray, picked: ndarray) -> ndarray:

@@ -6,11 +6,9 @@ from math import inf
 
 import numpy as np
 from numpy import ndarray
-from scipy.linalg.blas import dasum
 
 from .._lazy import lazy
 from . import costs, preconditioners
-from .blocks import reals
 from .budget import Budget
 from .costs import Fill
 from .krylov import PreconditionerSource
@@ -154,7 +152,7 @@ class Chooser:
         if self.square or tall.csr.nnz > 5 * tall.shape[0]:
             return False
         sums = tall.apply(np.ones((tall.shape[1], 1), tall.dtype))
-        return bool(abs(sums).sum() < 0.1 * abs(tall.csr.data).sum())
+        return bool(abs(sums).sum() < 0.1 * tall.absolute_sum)
 
     def _direct(self, matrix: Matrix, columns: int, must_fit: bool = False) -> Iterator[Plan]:
         if self.square and (not must_fit or self.square_fill.fits):
@@ -283,4 +281,4 @@ def _missing_shift(operator: Operator, nearby: Matrix) -> float:
 
 def _is_a_system(matrix: Matrix) -> bool:
     """Couplings that far outweigh the diagonal, as in elasticity, where constants are a poor coarse space."""
-    return bool(dasum(reals(matrix.csr.data)[: 2**30]) > 3 * np.sum(matrix.diagonal.real))
+    return bool(matrix.absolute_sum > 3 * np.sum(matrix.diagonal.real))

@@ -73,18 +73,22 @@ class Matrix(Operator):
         return adjoint
 
     @lazy
-    def _sizes(self) -> tuple[float, float, int]:
+    def _sizes(self) -> tuple[float, float, int, float]:
         return structure.measure(*self.rows, self.shape[1])
 
     @lazy
     def rounding(self) -> float:
-        _, upper, longest = self._sizes
+        _, upper, longest, _ = self._sizes
         return EPS * upper * max(1.0, longest**0.5 / 8)
 
     @lazy
     def norm(self) -> float:
-        lower, upper, _ = self._sizes
+        lower, upper = self._sizes[:2]
         return (lower * upper) ** 0.5 if upper <= 6 * lower else max(lower, self.power_norm(rounds=4))
+
+    @property
+    def absolute_sum(self) -> float:
+        return self._sizes[3]
 
     @lazy
     def diagonal(self) -> ndarray:

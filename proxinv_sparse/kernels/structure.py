@@ -7,11 +7,13 @@ from .jit import strict_kernel, tuple_kernel
 
 
 @strict_kernel
-def measure(starts: ndarray, columns: ndarray, values: ndarray, width: int) -> tuple[float, float, int]:
-    """Bounds from below and above on the 2-norm, and the longest row or column."""
+def measure(
+    starts: ndarray, columns: ndarray, values: ndarray, width: int
+) -> tuple[float, float, int, float]:
+    """Bounds from below and above on the 2-norm, the longest row or column, and the sum of all |aᵢⱼ|."""
     column_sums, column_squares = np.zeros(width), np.zeros(width)
     column_lengths = np.zeros(width, np.int32)
-    row_sum = column_sum = square = 0.0
+    row_sum = column_sum = square = whole = 0.0
     longest = np.int64(0)
     for i in range(starts.size - 1):
         total = squares = 0.0
@@ -27,7 +29,8 @@ def measure(starts: ndarray, columns: ndarray, values: ndarray, width: int) -> t
     for j in range(width):
         column_sum, square = max(column_sum, column_sums[j]), max(square, column_squares[j])
         longest = max(longest, column_lengths[j])
-    return square**0.5, (row_sum * column_sum) ** 0.5, int(longest)
+        whole += column_sums[j]
+    return square**0.5, (row_sum * column_sum) ** 0.5, int(longest), whole
 
 
 @strict_kernel

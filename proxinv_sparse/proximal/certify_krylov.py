@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
+from .._lazy import lazy
 from ..inner import blocks
 from ..inner.basis import Basis
 from ..inner.budget import Budget
@@ -64,9 +65,7 @@ def certify_krylov(
         patience = min(fresh, plan.patience)
         reuse = replace(plan, preconditioners=lambda _: source, patience=patience)
     draft = _Deflating(plan.inner, stepper, basis, prober.shift * _DATA_SHIFT, rank, doubt, reuse)
-    rough = basis.size > guess.size or (
-        basis.size > 0 and null_basis.largest_dropped(stepper, basis) > rank.null
-    )
+    rough = basis.size > guess.size or (basis.size > 0 and draft.dropped > rank.null)
     return draft.sharp(budget) if rough and doubt is None else draft.quick()
 
 
@@ -123,6 +122,10 @@ class _Deflating:
     doubt: Failure | None
     reuse: KrylovPlan | None
 
+    @lazy
+    def dropped(self) -> float:
+        return null_basis.largest_dropped(self.stepper, self.basis)
+
     @property
     def _on_adjoint(self) -> KrylovStepper | None:
         """A matrix that is Hermitian only to rounding has a left null space of its own."""
@@ -155,7 +158,7 @@ class _Deflating:
         smallest, dropped = lowest ** (1 / power), 0.0
         assert basis is not None
         if basis.size and doubt is None:
-            dropped = null_basis.largest_dropped(stepper, basis)
+            dropped = self.dropped if basis is self.basis else null_basis.largest_dropped(stepper, basis)
             if dropped > self.rank.null:
                 doubt = CROWDED
             elif self.rank.depends_on_scaling(operator, basis.representatives):

@@ -75,7 +75,7 @@ def _with_null_directions(prober: Prober, basis: Basis, vectors: ndarray, slack:
         rotation = np.linalg.eigh(directions.conj().T @ image)[1]
     else:
         rotation = np.linalg.svd(image, full_matrices=False)[2].conj().T
-    directions = np.ascontiguousarray(directions @ rotation)
+    directions = blocks.combinations(directions, rotation)
     null = prober.energies(directions) <= prober.in_energy(slack * prober.rank.null) * prober.squares(
         directions
     )
@@ -148,7 +148,7 @@ def largest_dropped(stepper: KrylovStepper, basis: Basis) -> float:
     """‖M V‖₂ for the basis V, roughly."""
     image = stepper.operator.precise_product(basis.representatives)
     if basis.labels is None:
-        return float(np.linalg.norm(image, 2))
+        return blocks.spectral_norm(image)
     # The pieces share a column, and each was tested when it was guessed.
     pieces = blocks.norm(image[:, :1].copy()) / basis.piece_count**0.5
-    return max(pieces, float(np.linalg.norm(image[:, 1:], 2))) if image.shape[1] > 1 else pieces
+    return max(pieces, blocks.spectral_norm(image[:, 1:].copy())) if image.shape[1] > 1 else pieces

@@ -16,6 +16,7 @@ from solver.builders import EPS, assert_close, neumann, normal, orthonormal, rea
 from proxinv_sparse.inner import blocks
 from proxinv_sparse.inner.amg import build_hierarchy
 from proxinv_sparse.inner.augmented import augmented_matrix
+from proxinv_sparse.inner.basis import Basis
 from proxinv_sparse.inner.budget import WORTH_A_THREAD, Budget
 from proxinv_sparse.inner.costs import Fill
 from proxinv_sparse.inner.factor import Singular, factorize
@@ -228,11 +229,37 @@ def test_removing_a_span_is_an_orthogonal_projection():
 def test_sizes_of_a_matrix(field):
     A = sparse((13, 9), field)
     matrix, entries = as_matrix(A), A.toarray()
-    lower, upper, longest = structure.measure(*matrix.rows, 9)
+    lower, upper, longest, whole = structure.measure(*matrix.rows, 9)
+    assert whole == pytest.approx(abs(entries).sum())
     assert lower == pytest.approx(max(norm(entries, axis=axis).max() for axis in (0, 1)))
     assert upper == pytest.approx((norm(entries, 1) * norm(entries, np.inf)) ** 0.5)
     assert longest == max(np.count_nonzero(entries, axis).max() for axis in (0, 1))
     assert_allclose(matrix.row_sizes, abs(entries).max(axis=1), rtol=1e-15)
+
+
+@every_field
+@pytest.mark.parametrize("width", [1, 6])
+@pytest.mark.parametrize("scale", [0.0, 1e-200, 1.0, 1e200])
+def test_spectral_norm_of_a_block(field, width, scale):
+    X = block(40, width, field)
+    assert blocks.spectral_norm(scale * X) == pytest.approx(scale * norm(X, 2), rel=1e-14, abs=0)
+
+
+@every_field
+def test_combinations_of_a_block_of_several_stretches(field):
+    X, weights = block(5000, 6, field), block(6, 5, complex)
+    assert_allclose(blocks.combinations(X, weights), X @ weights, atol=1e-13)
+
+
+@every_field
+@pytest.mark.parametrize("last", [1.0, 2e-2, 1e-3, 2e-7, 5e-8, 0.0])
+def test_new_directions_are_those_that_reach_far_enough(field, last):
+    frame, mixing = np.linalg.qr(block(60, 6, field))[0], np.linalg.qr(block(4, 4, field))[0]
+    known, outside = frame[:, :2], frame[:, 2:]
+    vectors = (outside * [1.0, 0.7, 0.5, last]) @ mixing + known @ block(2, 4, field)
+    found, expected = Basis(known).new_directions(vectors, 1e-7), outside[:, : 3 + (last > 1e-7)]
+    assert_allclose(found.conj().T @ found, np.eye(expected.shape[1]), atol=1e-13)
+    assert norm(found - expected @ (expected.conj().T @ found)) < 1e-14 / (last if last > 1e-7 else 1)
 
 
 @every_field
