@@ -60,7 +60,7 @@ def seconds_if_right(case, action):
             seconds, x = timed(action, seconds=0.3, most=15)
         except RuntimeError:  # SuperLU, on some singular matrices
             return None
-    return seconds if case.is_right(x) else None
+        return seconds if case.is_right(x) else None
 
 
 def scipy_routes(case):

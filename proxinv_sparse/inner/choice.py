@@ -17,6 +17,8 @@ from .operator import Operator
 
 # A trial of plain CG is not worth starting with fewer iterations, nor continuing with more.
 _SHORTEST_TRIAL, _LONGEST_TRIAL = 40, 3000
+# Nor ahead of a route that is quicker than this, where a failed trial loses more than a good one gains.
+_WORTH_A_TRIAL_SECONDS = 0.01
 # Null vectors that a route will collect before it gives way to one that needs no basis.
 LARGEST_BASIS = 256
 _BASIS_LIMITS = {"cg": 32, "direct": 32, "amg": LARGEST_BASIS}
@@ -127,7 +129,10 @@ class Chooser:
         multigrid = costs.multigrid_seconds(matrix, columns) if suits_multigrid else inf
         if self.semidefinite and self.preferences.near_null_space is None and _is_a_system(matrix):
             multigrid *= 4
-        patience = min(min(direct, multigrid) / iteration, _LONGEST_TRIAL)
+        alternative = min(direct, multigrid)
+        # A fill that is only guessed may be far too great, and so earns less patience.
+        limit = _LONGEST_TRIAL * (3 if fill.is_counted else 1)
+        patience = min(alternative / iteration, limit) if alternative > _WORTH_A_TRIAL_SECONDS else 0.0
         slow = patience < _SHORTEST_TRIAL or (
             self.semidefinite and costs.least_iterations(matrix, lambda: fill.depth) > patience
         )
@@ -176,7 +181,7 @@ class Chooser:
             yield AugmentedPlan("augmented", "direct")
         elif self.augmented_fill.fits:
             seconds = self.augmented_fill.seconds(columns, solves=10)
-            if self.square and not self.preferences.truncates:
+            if self.square and not self.preferences.truncates and seconds > _WORTH_A_TRIAL_SECONDS:
                 patience = min(seconds / (2 * costs.iteration_seconds(matrix, columns)), _LONGEST_TRIAL)
                 if patience >= _SHORTEST_TRIAL:
                     yield replace(self._cgls(), patience=patience)

@@ -80,14 +80,18 @@ class Fill:
         entries = min(30 * excess * squares + hubs**2, dense**2) + 3 * matrix.csr.nnz
         return depth, entries, min(15 * excess * cubes + hubs**3 / 3, dense**3 / 3)
 
+    @property
+    def is_counted(self) -> bool:
+        return not self.is_costly_to_know or (
+            self.size <= _NEVER_COUNTED and self._seconds_for(*self._levels[1:]) >= _WORTH_COUNTING_SECONDS
+        )
+
     @lazy
     def _work(self) -> tuple[float, float]:
         """The entries of both triangles, and the multiplications."""
+        if not self.is_counted:
+            return self._levels[1:]
         size = self.size
-        if self.is_costly_to_know:
-            rough = self._levels[1:]
-            if size > _NEVER_COUNTED or self._seconds_for(*rough) < _WORTH_COUNTING_SECONDS:
-                return rough
         graph, offset = np.zeros((size, size // 64 + 1), np.int64), size - self.matrix.shape[1]
         entries, operations = elimination.minimum_degree_fill(
             *self.matrix.rows[:2], offset, graph, np.zeros(size, np.int64)
