@@ -107,16 +107,16 @@ class Augmented:
         return self.solve(scaled, side, side, lambda _, error: error <= 16 * tolerance, budget).solution
 
     def null_part(
-        self, Z: ndarray, side: Side, most_terms: int, budget: Budget
+        self, Z: ndarray, side: Side, most_terms: int, budget: Budget, filtered: ndarray | None = None
     ) -> tuple[ndarray, ndarray, int]:
         """Z's part along the singular values below λ, with the size and the number j of the last term.
 
         That part is (1 + sign(2φ - 1)) Z / 2, and sign(t) = t / √(1 - u) with u = 1 - t² = 4φ(1 - φ).
         The Taylor series in u converges at a rate set by the singular value nearest to λ. Its last term
-        is returned without its coefficient, as ‖uʲ(2φ - 1)Z‖.
+        is returned without its coefficient, as ‖uʲ(2φ - 1)Z‖. `filtered` is φ Z, if that is at hand.
         """
         tolerance = EPS * blocks.norms(Z)
-        part = self.filtered(Z, side, tolerance, budget)
+        part = self.filtered(Z, side, tolerance, budget) if filtered is None else filtered.copy()
         term, coefficient = 2 * part - Z, 0.5
         for j in range(1, most_terms + 1):
             once = self.filtered(term, side, tolerance, budget)

@@ -28,7 +28,7 @@ from .status import CROWDED, SCALING_CHANGES_RANK, SINGULAR, RouteFailed
 
 # Two normal probes both have less than this along a given vector about once in two thousand.
 _LEAST_SHARE = 0.03
-_POWER_ROUNDS = 4
+_POWER_ROUNDS, _FILTER_ROUNDS = 4, 2
 # λ / ‖M‖ for the augmented factor. The first allows diagonal pivots, and so far less fill.
 _WEIGHTS = (2.4e-7, 3e-11)
 _LOWEST_WEIGHT = 2e-15
@@ -182,15 +182,30 @@ def _lowering_weight(matrix: Matrix, rank: RankRule, budget: Budget) -> Route:
     )
 
 
-def _probed(augmented: Augmented, rank: RankRule, most_terms: int, budget: Budget) -> Route:
-    matrix, weight = augmented.matrix, augmented.weight
-    start = blocks.random_block(matrix.shape[1], 2, matrix.dtype, stream=6)
-    null_vectors, last_term, terms = augmented.null_part(start, Side.RIGHT, most_terms, budget)
-    # The last term bounds u = 4φ(1 - φ) for every singular value, and so the φ of those that are kept.
-    u = (max(float(last_term.max()), EPS**2) / (0.1 * _LEAST_SHARE)) ** (1 / terms)
+def _filtered_probe(augmented: Augmented, most_terms: int, budget: Budget) -> tuple[ndarray, float, int]:
+    """A probe's null part, a bound on φ for the singular values that are kept, and the terms it took."""
+
+    def rate(remnant: float, terms: int) -> float:
+        return (max(remnant, EPS**2) / (0.1 * _LEAST_SHARE)) ** (1 / terms)
+
+    start = blocks.random_block(augmented.matrix.shape[1], 2, augmented.matrix.dtype, stream=6)
+    tolerance = EPS * blocks.norms(start)
+    Z = augmented.filtered(start, Side.RIGHT, tolerance, budget)
+    if blocks.norm(Z) <= VANISHED:  # the rank is full, and powers of φ take half the solves of the series
+        for _ in range(_FILTER_ROUNDS - 1):
+            Z = augmented.filtered(Z, Side.RIGHT, tolerance, budget)
+        return Z, rate(blocks.norm(Z), _FILTER_ROUNDS), _FILTER_ROUNDS
+    null_vectors, last_term, terms = augmented.null_part(start, Side.RIGHT, most_terms, budget, Z)
+    # The last term bounds u = 4φ(1 - φ) for every singular value.
+    u = rate(float(last_term.max()), terms)
     if u > 0.98:
         raise Unresolved
-    phi = u / (2 + 2 * (1 - u) ** 0.5)
+    return null_vectors, u / (2 + 2 * (1 - u) ** 0.5), terms
+
+
+def _probed(augmented: Augmented, rank: RankRule, most_terms: int, budget: Budget) -> Route:
+    matrix, weight = augmented.matrix, augmented.weight
+    null_vectors, phi, terms = _filtered_probe(augmented, most_terms, budget)
     smallest = min(weight * (1 / phi - 1) ** 0.5, rank.norm)
     if smallest <= rank.cut:
         raise Unresolved
