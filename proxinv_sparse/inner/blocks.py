@@ -16,6 +16,7 @@ EPS = float(np.finfo(float).eps)
 
 # Unusual on purpose: a probe proves nothing if the caller's matrix was drawn from the same stream.
 _SEED = 0x9E3779B97F4A7C15
+# BLAS does a matrix product of this many multiplications on one thread.
 _UNSHARED_PRODUCTS = 2**16
 
 

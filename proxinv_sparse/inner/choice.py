@@ -129,11 +129,10 @@ class Chooser:
         multigrid = costs.multigrid_seconds(matrix, columns) if suits_multigrid else inf
         if self.semidefinite and self.preferences.near_null_space is None and _is_a_system(matrix):
             multigrid *= 4
-        alternative = min(direct, multigrid)
         # A fill that is only guessed may be far too great, and so earns less patience.
         limit = _LONGEST_TRIAL * (3 if fill.is_counted else 1)
-        patience = min(alternative / iteration, limit) if alternative > _WORTH_A_TRIAL_SECONDS else 0.0
-        slow = patience < _SHORTEST_TRIAL or (
+        patience = _trial_patience(min(direct, multigrid), iteration, limit)
+        slow = not patience or (
             self.semidefinite and costs.least_iterations(matrix, lambda: fill.depth) > patience
         )
         if not slow:
@@ -181,10 +180,9 @@ class Chooser:
             yield AugmentedPlan("augmented", "direct")
         elif self.augmented_fill.fits:
             seconds = self.augmented_fill.seconds(columns, solves=10)
-            if self.square and not self.preferences.truncates and seconds > _WORTH_A_TRIAL_SECONDS:
-                patience = min(seconds / (2 * costs.iteration_seconds(matrix, columns)), _LONGEST_TRIAL)
-                if patience >= _SHORTEST_TRIAL:
-                    yield replace(self._cgls(), patience=patience)
+            patience = _trial_patience(seconds, 2 * costs.iteration_seconds(matrix, columns), _LONGEST_TRIAL)
+            if patience and self.square and not self.preferences.truncates:
+                yield replace(self._cgls(), patience=patience)
             yield AugmentedPlan("augmented", "direct", seconds)
 
     def _plain(self) -> Iterator[KrylovPlan]:
@@ -275,6 +273,12 @@ class Chooser:
 
     def _cgls(self) -> KrylovPlan:
         return KrylovPlan("cgls", "cg")
+
+
+def _trial_patience(alternative_seconds: float, iteration_seconds: float, limit: float) -> float:
+    """The iterations that plain CG may take ahead of another route, or 0 if it is not worth a trial."""
+    patience = min(alternative_seconds / iteration_seconds, limit)
+    return patience if patience >= _SHORTEST_TRIAL and alternative_seconds > _WORTH_A_TRIAL_SECONDS else 0.0
 
 
 def _missing_shift(operator: Operator, nearby: Matrix) -> float:

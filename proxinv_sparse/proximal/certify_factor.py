@@ -28,7 +28,7 @@ from .status import CROWDED, SCALING_CHANGES_RANK, SINGULAR, RouteFailed
 
 # Two normal probes both have less than this along a given vector about once in two thousand.
 _LEAST_SHARE = 0.03
-_POWER_ROUNDS, _FILTER_ROUNDS = 4, 2
+_POWER_ROUNDS = 4
 # λ / ‖M‖ for the augmented factor. The first allows diagonal pivots, and so far less fill.
 _WEIGHTS = (2.4e-7, 3e-11)
 _LOWEST_WEIGHT = 2e-15
@@ -191,10 +191,9 @@ def _filtered_probe(augmented: Augmented, most_terms: int, budget: Budget) -> tu
     start = blocks.random_block(augmented.matrix.shape[1], 2, augmented.matrix.dtype, stream=6)
     tolerance = EPS * blocks.norms(start)
     Z = augmented.filtered(start, Side.RIGHT, tolerance, budget)
-    if blocks.norm(Z) <= VANISHED:  # the rank is full, and powers of φ take half the solves of the series
-        for _ in range(_FILTER_ROUNDS - 1):
-            Z = augmented.filtered(Z, Side.RIGHT, tolerance, budget)
-        return Z, rate(blocks.norm(Z), _FILTER_ROUNDS), _FILTER_ROUNDS
+    if blocks.norm(Z) <= VANISHED:  # the rank is full, and φ² takes fewer solves than the series
+        Z = augmented.filtered(Z, Side.RIGHT, tolerance, budget)
+        return Z, rate(blocks.norm(Z), 2), 2
     null_vectors, last_term, terms = augmented.null_part(start, Side.RIGHT, most_terms, budget, Z)
     # The last term bounds u = 4φ(1 - φ) for every singular value.
     u = rate(float(last_term.max()), terms)
