@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from numpy import ndarray
 
 from ..inner import blocks
-from ..inner.matrix import without_zeros
+from ..inner.matrix import Matrix, without_zeros
 from ..inner.operator import Operator
 
 ROUNDING_CUT = 1e-14
 # A vector that is null only through bad scaling is far from null once the scaling is undone.
 _STILL_NULL = 1e-9
+# Units this far apart push a saddle point's singular values under the cut, where true null vectors hide them.
+_WIDEST_UNITS = 1e10
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class RankRule:
         return self.relative_null * self.norm
 
     def depends_on_scaling(self, operator: Operator, null_vectors: ndarray) -> bool:
-        """Whether evening out the rows or the columns would raise the rank."""
+        """Whether evening out the rows, the columns or both would raise the rank."""
         if self.explicit:
             return False
         rows, columns = without_zeros(operator.row_sizes), without_zeros(operator.adjoint.row_sizes)
@@ -50,4 +52,8 @@ class RankRule:
         image = operator.apply(null_vectors)
         by_rows = blocks.norms(image / rows[:, None]) > _STILL_NULL * blocks.norms(null_vectors)
         by_columns = blocks.norms(image) > _STILL_NULL * blocks.norms(null_vectors * columns[:, None])
+        if isinstance(operator, Matrix) and operator.semidefinite_diagonal is None:
+            left, right = operator.equilibration
+            if left.max() / left.min() * right.max() / right.min() > _WIDEST_UNITS:
+                return True
         return bool((by_rows | by_columns).any())
