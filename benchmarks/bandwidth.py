@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from proxinv_sparse.inner.amg import build_hierarchy
-from proxinv_sparse.inner.budget import Budget
-from proxinv_sparse.inner.matrix import Matrix
+from proxinv_sparse._algebra.matrix import Matrix
+from proxinv_sparse._preconditioners.multigrid.hierarchy import build_hierarchy
+from proxinv_sparse._runtime.budget import Budget
 
 from . import problems
 from .measure import duration, table, timed

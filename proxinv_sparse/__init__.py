@@ -23,21 +23,21 @@ __all__ = [
 ]
 
 if _typing.TYPE_CHECKING:
-    from ._functions import lstsq, pinv, proximal_steps
-    from ._pseudoinverse import PseudoInverse
-    from ._result import ConvergenceError, ConvergenceWarning, Result, Step
-    from .io.read import read_matrix, read_rhs
-    from .proximal.criteria import Armijo, Luque
-    from .proximal.status import Status
+    from ._algebra.status import Status
+    from ._interface.functions import lstsq, pinv, proximal_steps
+    from ._interface.pseudoinverse import PseudoInverse
+    from ._interface.result import ConvergenceError, ConvergenceWarning, Result, Step
+    from ._io.read import read_matrix, read_rhs
+    from ._proximal.criteria import Armijo, Luque
 else:
     # Loaded on first use, so that `proxinv --help` need not wait for Numba and SciPy.
     _HOMES = {
-        "._functions": ("lstsq", "pinv", "proximal_steps"),
-        "._pseudoinverse": ("PseudoInverse",),
-        "._result": ("ConvergenceError", "ConvergenceWarning", "Result", "Step"),
-        ".io.read": ("read_matrix", "read_rhs"),
-        ".proximal.criteria": ("Armijo", "Luque"),
-        ".proximal.status": ("Status",),
+        "._interface.functions": ("lstsq", "pinv", "proximal_steps"),
+        "._interface.pseudoinverse": ("PseudoInverse",),
+        "._interface.result": ("ConvergenceError", "ConvergenceWarning", "Result", "Step"),
+        "._io.read": ("read_matrix", "read_rhs"),
+        "._proximal.criteria": ("Armijo", "Luque"),
+        "._algebra.status": ("Status",),
     }
 
     def __getattr__(name: str) -> object:

@@ -4,8 +4,8 @@ import time
 from argparse import Namespace
 
 from .._inputs.options import checked_settings
-from .._problem import Problem
-from .._survey import Survey, survey
+from .._interface.problem import Problem
+from .._interface.survey import Survey, survey
 from .errors import with_flags
 from .inputs import Inputs
 from .report import Report, matrix_row

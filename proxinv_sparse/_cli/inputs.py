@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from .._inputs.options import checked_settings
-from ..io.errors import FileFormatError
-from ..io.read import read_matrix, read_rhs, read_system
-from ..proximal.criteria import Armijo, Luque
+from .._io.errors import FileFormatError
+from .._io.read import read_matrix, read_rhs, read_system
+from .._proximal.criteria import Armijo, Luque
 from .flags import SOLVER_OPTIONS
 from .values import INPUTS, Schedule
 

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .._extras import import_extra
-from .._functions import pinv
 from .._inputs import arrays
-from .._result import ConvergenceError
-from ..io.store import check_store_path
+from .._interface.functions import pinv
+from .._interface.result import ConvergenceError
+from .._io.store import check_store_path
+from .._runtime.extras import import_extra
 from .errors import with_flags
 from .inputs import Inputs
 from .process import write

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._extras import import_extra
-from .._result import Result
-from ..io.atomic import atomic_write, check_writable
+from .._interface.result import Result
+from .._io.atomic import atomic_write, check_writable
+from .._runtime.extras import import_extra
 
 _SUFFIXES = (".png", ".svg", ".pdf", ".eps", ".jpg", ".jpeg")
 # More markers than this run together.

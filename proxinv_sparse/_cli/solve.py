@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._functions import lstsq
-from .._options import Settings
-from .._result import ConvergenceWarning, Result
-from ..io.write import check_output_path, write_array
+from .._inputs.vocabulary import Settings
+from .._interface.functions import lstsq
+from .._interface.result import ConvergenceWarning, Result
+from .._io.write import check_output_path, write_array
 from . import plot
 from .errors import with_flags
 from .inputs import Inputs

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
-from ..inner.matrix import with_narrow_indices
+from .._algebra.matrix import with_narrow_indices
 
 #: Right-hand sides, one to a column.
 Data: TypeAlias = ndarray | sp.csc_array

@@ -9,8 +9,8 @@ import numpy as np
 from numpy import ndarray
 from scipy.sparse.linalg import LinearOperator
 
-from ..inner import blocks
-from ..inner.augmented import Unresolved
+from .._algebra import blocks
+from .._routes.augmented import Unresolved
 
 
 def declared_field(operator: Any) -> np.dtype:

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
-from ..inner import blocks
-from ..inner.matrix import Matrix, without_zeros
-from ..inner.operator import Operator
+from .._algebra import blocks
+from .._algebra.matrix import Matrix, without_zeros
+from .._algebra.operator import Operator
 from . import arrays, operators
 from .callbacks import declared_field
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from ..inner import blocks
-from ..inner.blocks import EPS
-from ..inner.matrix_free import MatrixFree, Traits
+from .._algebra import blocks
+from .._algebra.blocks import EPS
+from .._algebra.matrix_free import MatrixFree, Traits
 from .callbacks import Product, Turns, declared_field
 
 # Half precision aside, no rounding is this large.

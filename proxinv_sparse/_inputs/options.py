@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from .._options import Options, Settings, SolveOptions
-from ..proximal.criteria import Armijo, Luque
+from .._proximal.criteria import Armijo, Luque
 from . import arrays, matrices
+from .vocabulary import Options, Settings, SolveOptions
 
 Check = Callable[[str, Any], Any]
 

@@ -2,7 +2,8 @@
 
 import typing
 
-from .. import _extras, _options
+from .._inputs import vocabulary as _options
+from .._runtime import extras as _extras
 from ._rigid_body import rigid_body_modes
 from ._skfem import skfem_solver
 

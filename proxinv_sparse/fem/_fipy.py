@@ -6,8 +6,8 @@ import numpy as np
 from fipy.solvers.scipy.scipySolver import ScipySolver
 from numpy import ndarray
 
-from .._options import Options, Settings
-from .._result import ConvergenceError, Result
+from .._inputs.vocabulary import Options, Settings
+from .._interface.result import ConvergenceError, Result
 from ._sequence import SystemSequence
 
 

@@ -10,11 +10,11 @@ from netgen.meshing import NgException
 from numpy import ndarray
 from scipy.sparse.linalg import LinearOperator
 
-from .._functions import pinv
 from .._inputs import arrays, matrices
-from .._options import MatrixLike
-from .._pseudoinverse import PseudoInverse, converged
-from .._result import Result
+from .._inputs.vocabulary import MatrixLike
+from .._interface.functions import pinv
+from .._interface.pseudoinverse import PseudoInverse, converged
+from .._interface.result import Result
 from ._sequence import quiet_result
 
 

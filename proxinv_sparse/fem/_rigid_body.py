@@ -7,8 +7,8 @@ import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
+from .._algebra.blocks import EPS
 from .._inputs import arrays
-from ..inner.blocks import EPS
 
 
 def rigid_body_modes(

@@ -6,11 +6,11 @@ from typing import Any
 import scipy.sparse as sp
 from numpy import ndarray
 
-from .._functions import pinv
 from .._inputs.options import checked_settings
-from .._options import MatrixLike, SolveOptions
-from .._pseudoinverse import PseudoInverse, converged
-from .._result import Result
+from .._inputs.vocabulary import MatrixLike, SolveOptions
+from .._interface.functions import pinv
+from .._interface.pseudoinverse import PseudoInverse, converged
+from .._interface.result import Result
 
 
 class SystemSequence:

@@ -2,7 +2,7 @@
 
 from typing import Unpack
 
-from .._options import Options
+from .._inputs.vocabulary import Options
 from ._sequence import SystemSequence
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from proxinv_sparse import _survey
+from proxinv_sparse._interface import survey as _survey
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from proxinv_sparse.io.store import Store
+from proxinv_sparse._io.store import Store
 
 NEUMANN = "invert data/neumann.mtx -o P.npy"
 

@@ -13,7 +13,7 @@ import pytest
 
 import proxinv_sparse as px
 from proxinv_sparse._cli import solve
-from proxinv_sparse.io import write
+from proxinv_sparse._io import write
 
 MODULE = [sys.executable, "-m", "proxinv_sparse"]
 MANUAL = Path(__file__).resolve().parents[2] / "docs" / "commands.md"

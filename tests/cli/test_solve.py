@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import proxinv_sparse as px
 from proxinv_sparse._cli import solve
 from proxinv_sparse._cli.flags import SOLVER_OPTIONS
-from proxinv_sparse._options import Options
+from proxinv_sparse._inputs.vocabulary import Options
 
 
 def least_norm(M, d, rcond=1e-12):

@@ -14,7 +14,8 @@ from embedding.models import (
 )
 
 import proxinv_sparse as px
-from proxinv_sparse.inner import factor, preconditioners
+from proxinv_sparse._factors import superlu as factor
+from proxinv_sparse._preconditioners import preconditioners
 
 SIDE = 14
 G = grid_gradient(SIDE)

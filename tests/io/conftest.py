@@ -6,9 +6,9 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from proxinv_sparse.io import matrix_market
-from proxinv_sparse.io.errors import FileFormatError
-from proxinv_sparse.io.read import read_matrix
+from proxinv_sparse._io import matrix_market
+from proxinv_sparse._io.errors import FileFormatError
+from proxinv_sparse._io.read import read_matrix
 
 
 @pytest.fixture

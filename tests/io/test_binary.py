@@ -11,7 +11,7 @@ import scipy.io
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
-from proxinv_sparse.io.read import read_matrix, read_rhs, read_system
+from proxinv_sparse._io.read import read_matrix, read_rhs, read_system
 
 MATRIX = np.array([[1.0, 0, 2], [0, 3, 0]])
 LOAD = np.array([4.0, 5])

@@ -3,7 +3,7 @@
 import pytest
 from numpy.testing import assert_array_equal
 
-from proxinv_sparse.io.read import read_matrix, read_rhs
+from proxinv_sparse._io.read import read_matrix, read_rhs
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import scipy.io
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
-from proxinv_sparse.io.read import read_matrix, read_rhs, read_system
+from proxinv_sparse._io.read import read_matrix, read_rhs, read_system
 
 
 def cards(kind="RUA", value_format="(3E9.2)", values=" 1.00E+00-2.00E+00 3.00E+00\n", rhs_header="", rhs=""):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from proxinv_sparse.io import matrix_market
-from proxinv_sparse.io.matrix_market_fast import read_clean_entries
-from proxinv_sparse.io.read import read_matrix, read_rhs
+from proxinv_sparse._io import matrix_market
+from proxinv_sparse._io.matrix_market_fast import read_clean_entries
+from proxinv_sparse._io.read import read_matrix, read_rhs
 
 pytestmark = pytest.mark.usefixtures("either_path")
 

@@ -10,9 +10,9 @@ import scipy.io
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
-from proxinv_sparse.io import matrix_market
-from proxinv_sparse.io.errors import FileFormatError
-from proxinv_sparse.io.read import read_matrix, read_rhs
+from proxinv_sparse._io import matrix_market
+from proxinv_sparse._io.errors import FileFormatError
+from proxinv_sparse._io.read import read_matrix, read_rhs
 
 MIRRORS = {"symmetric": np.transpose, "skew-symmetric": lambda a: -a.T, "hermitian": lambda a: a.conj().T}
 TYPE_LETTERS = {"general": "R", "symmetric": "S", "skew-symmetric": "Z", "hermitian": "H"}

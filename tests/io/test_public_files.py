@@ -10,8 +10,8 @@ import scipy.io
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
-from proxinv_sparse.io.errors import FileFormatError
-from proxinv_sparse.io.read import read_matrix, read_rhs, read_system
+from proxinv_sparse._io.errors import FileFormatError
+from proxinv_sparse._io.read import read_matrix, read_rhs, read_system
 
 SHARED = Path(__file__).resolve().parents[3] / "shared"
 MARKET, BOEING = SHARED / "formats" / "fast_matrix_market", SHARED / "formats" / "harwell_boeing"

@@ -10,7 +10,7 @@ import scipy.io
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
-from proxinv_sparse.io.read import read_matrix, read_rhs
+from proxinv_sparse._io.read import read_matrix, read_rhs
 
 DATA = Path(__file__).resolve().parents[2] / "data"
 

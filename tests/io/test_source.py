@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 import scipy.io
 
-from proxinv_sparse import _memory
-from proxinv_sparse.io import limits
-from proxinv_sparse.io.read import read_matrix, read_rhs, read_system
+from proxinv_sparse._io import limits
+from proxinv_sparse._io.read import read_matrix, read_rhs, read_system
+from proxinv_sparse._runtime import memory as _memory
 
 TEXT = b"%%MatrixMarket matrix coordinate real general\n2 2 1\n2 1 1.5\n"
 
@@ -92,8 +92,8 @@ def test_the_error_survives_a_trip_between_processes(saved):
 
 def test_a_small_file_needs_no_compiled_parser(saved):
     script = (
-        "import sys; from proxinv_sparse.io.read import read_matrix; read_matrix(sys.argv[1]); "
-        "print('proxinv_sparse.kernels.automaton' in sys.modules)"
+        "import sys; from proxinv_sparse._io.read import read_matrix; read_matrix(sys.argv[1]); "
+        "print('proxinv_sparse._kernels.automaton' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", script, saved(TEXT)], text=True).strip() == "False"
 

@@ -7,10 +7,10 @@ import pytest
 import scipy.io
 from numpy.testing import assert_array_equal
 
-from proxinv_sparse.io import write
-from proxinv_sparse.io.atomic import atomic_write
-from proxinv_sparse.io.read import read_rhs
-from proxinv_sparse.io.write import check_output_path, write_array
+from proxinv_sparse._io import write
+from proxinv_sparse._io.atomic import atomic_write
+from proxinv_sparse._io.read import read_rhs
+from proxinv_sparse._io.write import check_output_path, write_array
 
 OTHER_READERS = {
     ".npy": np.load,

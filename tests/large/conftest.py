@@ -88,7 +88,7 @@ def tall(deficient):
 @pytest.fixture
 def solved_widths(monkeypatch):
     """Grows by the width of each block that is solved for."""
-    from proxinv_sparse._problem import Problem
+    from proxinv_sparse._interface.problem import Problem
 
     widths, solve = [], Problem.solve
 

@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse as sp
 
 import proxinv_sparse as px
-from proxinv_sparse.io import store_arrays
+from proxinv_sparse._io import store_arrays
 
 KILLED_SAVE = """
 import os, signal, sys

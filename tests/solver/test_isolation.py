@@ -257,7 +257,7 @@ def test_ctrl_c_does_not_wait_for_a_long_factorisation(monkeypatch, press_ctrl_c
         finished.set()
         raise MemoryError
 
-    monkeypatch.setattr("proxinv_sparse.inner.factor.splu", uninterruptible)
+    monkeypatch.setattr("proxinv_sparse._factors.superlu.splu", uninterruptible)
     try:
         with pytest.raises(KeyboardInterrupt):
             px.lstsq(neumann(200, 200), normal(0, 40_000), inner="direct")

@@ -13,19 +13,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import connected_components, structural_rank
 from solver.builders import EPS, assert_close, neumann, normal, orthonormal, real_form
 
-from proxinv_sparse.inner import blocks
-from proxinv_sparse.inner.amg import build_hierarchy
-from proxinv_sparse.inner.augmented import augmented_matrix
-from proxinv_sparse.inner.basis import Basis
-from proxinv_sparse.inner.budget import WORTH_A_THREAD, Budget
-from proxinv_sparse.inner.costs import Fill
-from proxinv_sparse.inner.factor import Singular, factorize
-from proxinv_sparse.inner.galerkin import Grouped, galerkin_product
-from proxinv_sparse.inner.matrix import Matrix, as_matrix
-from proxinv_sparse.inner.vcycle import Hierarchy, Level
-from proxinv_sparse.kernels import coarsening, columns, structure
-from proxinv_sparse.kernels.lanes import lane_groups
-from proxinv_sparse.kernels.matching import has_perfect_matching
+from proxinv_sparse._algebra import blocks
+from proxinv_sparse._algebra.matrix import Matrix, as_matrix
+from proxinv_sparse._factors.superlu import Singular, factorize
+from proxinv_sparse._kernels import coarsening, columns, structure
+from proxinv_sparse._kernels.lanes import lane_groups
+from proxinv_sparse._kernels.matching import has_perfect_matching
+from proxinv_sparse._preconditioners.multigrid.galerkin import Grouped, galerkin_product
+from proxinv_sparse._preconditioners.multigrid.hierarchy import build_hierarchy
+from proxinv_sparse._preconditioners.multigrid.vcycle import Hierarchy, Level
+from proxinv_sparse._projectors.basis import Basis
+from proxinv_sparse._routes.augmented import augmented_matrix
+from proxinv_sparse._routes.costs import Fill
+from proxinv_sparse._runtime.budget import WORTH_A_THREAD, Budget
 
 #: Types of matrix and block, and the block's width: 31 meets every vector width, and 33 repeats one.
 every_block = pytest.mark.parametrize(

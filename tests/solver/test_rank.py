@@ -26,7 +26,7 @@ from solver.builders import (
 )
 
 import proxinv_sparse as px
-from proxinv_sparse.inner import factor
+from proxinv_sparse._factors import superlu as factor
 
 every_inner = pytest.mark.parametrize("inner", INNERS)
 every_form = pytest.mark.parametrize(
@@ -240,7 +240,7 @@ def test_a_null_space_of_half_the_size_costs_no_precision(side, options):
 @pytest.mark.parametrize("nullity", [1, 3, 20])
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_a_nudged_factor_serves_a_square_matrix_with_a_small_null_space(monkeypatch, nullity, dtype):
-    monkeypatch.setattr("proxinv_sparse.inner.choice._WORTH_NUDGING_SECONDS", 0.0)
+    monkeypatch.setattr("proxinv_sparse._routes.choice._WORTH_NUDGING_SECONDS", 0.0)
     M, d = with_singular_values(np.geomspace(1, 1e-3, 60 - nullity), (60, 60), dtype), normal(0, 60)
     P = px.pinv(M)
     assert_solved(P.solve(d), dense_pinv(M) @ d, uncertainty=1e-11)

@@ -26,10 +26,10 @@ from solver.builders import (
 
 import proxinv_sparse as px
 from proxinv_sparse import Status
-from proxinv_sparse.inner import factor
-from proxinv_sparse.inner.budget import Budget
-from proxinv_sparse.kernels import clock
-from proxinv_sparse.kernels.jit import kernel
+from proxinv_sparse._factors import superlu as factor
+from proxinv_sparse._kernels.jit import kernel
+from proxinv_sparse._runtime import clock
+from proxinv_sparse._runtime.budget import Budget
 
 TALL = sample("tall")[0]
 ILL_CONDITIONED = with_singular_values(np.geomspace(1, 1e-9, 64), (64, 64))

@@ -1,0 +1,1 @@
+"""What all the parts speak of: vectors, operators, steps, and the ways in which they fail."""

@@ -1,0 +1,116 @@
+"""Column-wise arithmetic on blocks: C-ordered arrays with one vector to a column.
+
+Inner products and norms of iterates go through here, so a distributed vector needs to replace only
+this module and the operator.
+
+Once woken, the threads of BLAS spin for a tenth of a second and take a core from ours. So the usual paths
+give it nothing large enough to share out.
+"""
+
+import numpy as np
+from numpy import ndarray
+
+from .._kernels import columns
+
+EPS = float(np.finfo(float).eps)
+
+# Unusual on purpose: a probe proves nothing if the caller's matrix was drawn from the same stream.
+_SEED = 0x9E3779B97F4A7C15
+# BLAS does a matrix product of this many multiplications on one thread.
+_UNSHARED_PRODUCTS = 2**16
+
+
+def random_block(size: int, width: int, dtype: np.dtype, stream: int) -> ndarray:
+    """Standard normal columns, the same on every call with the same `stream`."""
+    generator = np.random.Generator(np.random.SFC64([_SEED, stream]))
+    return generator.standard_normal((size, width * (2 if dtype.kind == "c" else 1))).view(dtype)
+
+
+def reals(X: ndarray) -> ndarray:
+    """A complex block seen as a real one of twice the width."""
+    return X.view(X.real.dtype) if X.dtype.kind == "c" else X
+
+
+def seen_by(dtype: np.dtype, X: ndarray) -> ndarray:
+    """X as a map of type `dtype` takes it: a real map treats the two parts of a column apart."""
+    return X if dtype.kind == "c" else reals(X)
+
+
+def parts(X: ndarray) -> int:
+    """Reals to an entry."""
+    return 2 if X.dtype.kind == "c" else 1
+
+
+def dots(X: ndarray, Y: ndarray) -> ndarray:
+    """The real part of each column's inner product."""
+    return columns.dots(reals(X), reals(Y), parts(X))
+
+
+def norms(X: ndarray) -> ndarray:
+    sizes = columns.norms(reals(X), parts(X))
+    if sizes.size or not X.shape[1]:
+        return sizes
+    exponents = np.frexp(peaks(X))[1]
+    X = times_power_of_two(X, -exponents)
+    return times_power_of_two(np.sqrt(dots(X, X)), exponents)
+
+
+def norm(X: ndarray) -> float:
+    """The largest column norm."""
+    return float(norms(X).max())
+
+
+def peaks(X: ndarray) -> ndarray:
+    """Each column's largest real or imaginary part, in magnitude."""
+    return columns.largest(reals(X), parts(X))
+
+
+def times_power_of_two(X: ndarray, exponents: ndarray | int) -> ndarray:
+    """A new array, with an exponent for each column. Exact unless it leaves the range of floats."""
+    with np.errstate(over="ignore", under="ignore"):
+        if np.abs(exponents).max(initial=0) < 1000:
+            return np.multiply(reals(X), _per_real(X, np.ldexp(1.0, exponents)), order="C").view(X.dtype)
+        return np.ldexp(reals(X), _per_real(X, exponents), order="C").view(X.dtype)
+
+
+def _per_real(X: ndarray, per_column: ndarray | int) -> ndarray | int:
+    return np.repeat(per_column, 2) if X.dtype.kind == "c" and np.ndim(per_column) else per_column
+
+
+def add_multiples(Y: ndarray, factors: ndarray, X: ndarray, sign: float = 1.0) -> ndarray:
+    """Y += sign * factors * X in place. Returns the new squared norms."""
+    return columns.add_multiples(reals(Y), factors, sign, reals(X), parts(X))
+
+
+def scale_and_add(Y: ndarray, factors: ndarray, X: ndarray) -> ndarray:
+    """Y = factors * Y + X in place. Returns the new squared norms."""
+    return columns.scale_and_add(reals(Y), factors, reals(X), parts(X))
+
+
+def combinations(X: ndarray, weights: ndarray) -> ndarray:
+    """X @ weights, a stretch of rows at a time."""
+    out = np.empty((X.shape[0], weights.shape[1]), np.result_type(X, weights))
+    rows = max(1024, _UNSHARED_PRODUCTS // max(weights.size, 1))
+    for start in range(0, X.shape[0], rows):
+        np.matmul(X[start : start + rows], weights, out=out[start : start + rows])
+    return out
+
+
+def spectral_norm(X: ndarray) -> float:
+    """The largest singular value."""
+    if X.shape[1] == 1:
+        return norm(X)
+    scale = peaks(X).max()
+    X = X / scale if scale else X
+    return float(scale * np.linalg.eigvalsh(X.conj().T @ X)[-1] ** 0.5)
+
+
+def take(X: ndarray, picked: ndarray) -> ndarray:
+    """A block of the columns numbered `picked`."""
+    return X.take(picked, axis=-1)
+
+
+def ratio(top: ndarray, bottom: ndarray) -> ndarray:
+    """top / bottom for nonnegative sizes, with 0 / 0 = 0 and no warnings."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.where(top == 0, 0.0, top / bottom)

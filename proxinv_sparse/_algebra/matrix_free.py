@@ -1,0 +1,89 @@
+"""An operator known only through its products."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
+
+from .._runtime.budget import Budget
+from .._runtime.lazy import lazy
+from . import blocks
+from .matrix import Matrix, as_matrix
+from .operator import Operator
+
+#: Takes a block and returns a new block that nobody else holds.
+Product = Callable[[ndarray], ndarray]
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What the input checks learnt about an operator."""
+
+    relative_rounding: float = blocks.EPS
+    may_be_semidefinite: bool = False
+
+
+class MatrixFree(Operator):
+    def __init__(
+        self, shape: tuple[int, int], dtype: np.dtype, forward: Product, backward: Product, traits: Traits
+    ) -> None:
+        self.shape, self.dtype, self.traits = shape, dtype, traits
+        self._forward, self._backward = forward, backward
+
+    def apply(self, X: ndarray, out: ndarray | None = None) -> ndarray:
+        image = self._forward(blocks.seen_by(self.dtype, X)).view(X.dtype)
+        if out is None:
+            return image
+        out[:] = image
+        return out
+
+    @lazy
+    def adjoint(self) -> "MatrixFree":
+        if self._backward is self._forward:
+            return self
+        adjoint = MatrixFree(self.shape[::-1], self.dtype, self._backward, self._forward, self.traits)
+        adjoint.__dict__["adjoint"] = self
+        return adjoint
+
+    @lazy
+    def norm(self) -> float:
+        known = self.__dict__.get("adjoint", self).__dict__.get("norm")
+        return 1.2 * self.power_norm(rounds=2) if known is None else known
+
+    @property
+    def rounding(self) -> float:
+        return self.traits.relative_rounding * self.norm
+
+    @lazy
+    def semidefinite_diagonal(self) -> ndarray | None:
+        return np.full(self.shape[0], self.norm) if self.traits.may_be_semidefinite else None
+
+    @lazy
+    def row_sizes(self) -> ndarray:
+        return abs(self.apply(blocks.random_block(self.shape[1], 2, self.dtype, stream=2))).max(axis=1)
+
+    def damped(self, damp: float) -> "MatrixFree":
+        height, width = self.shape
+        return MatrixFree(
+            (height + width, width),
+            self.dtype,
+            lambda X: np.vstack([self._forward(X), damp * X]),
+            lambda Y: self._backward(Y[:height]) + damp * Y[height:],
+            Traits(self.traits.relative_rounding),
+        )
+
+    def assembled(self, most_entries: float, budget: Budget) -> Matrix:
+        """The entries, from one product for each column or row, whichever are fewer."""
+        if self.shape[0] < self.shape[1]:
+            return self.adjoint.assembled(most_entries, budget).adjoint
+        size, pieces, entries = self.shape[1], [], 0
+        for start in range(0, size, 32):
+            budget.check()
+            units = np.eye(size, min(32, size - start), -start, self.dtype)
+            pieces.append(sp.csc_array(self.apply(units)))
+            entries += pieces[-1].nnz
+            if entries > most_entries:
+                raise MemoryError(f"the entries of the {self.shape[0]}×{size} operator do not fit in memory")
+        return as_matrix(sp.hstack(pieces))

@@ -1,0 +1,1 @@
+"""Problems that are handed to the loop in another form."""

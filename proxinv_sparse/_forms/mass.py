@@ -1,0 +1,157 @@
+"""The pseudo-inverse in the norms of a positive definite B, from the plain one and the two null spaces.
+
+With V a basis of M's null space and U one of Mᴴ's, the residual that is least in the norm of B⁻¹ lies in
+the span of B U, and the solution that is least in the norm of B is B-orthogonal to V.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
+from scipy.sparse.linalg import cg
+
+from .._algebra import blocks
+from .._algebra.blocks import EPS
+from .._algebra.matrix import Matrix, as_matrix
+from .._algebra.status import AT_PRECISION_LIMIT, Status
+from .._factors.superlu import Singular, factorize
+from .._proximal.null_space import explicit_null_space, sharpest_route
+from .._proximal.solve import Solver
+from .._proximal.task import Block, Goal, Outcome, Record
+from .._routes.route import NullSpace
+from .._runtime.budget import Budget
+
+# A balanced part above this share of the load is never put down to the rounding of M's entries.
+_NEGLIGIBLE_LOAD = 1e-11
+_NOT_DEFINITE = "mass must be positive definite, but on the null space of M it is singular or negative"
+
+
+class _Projection:
+    """Π = V G⁻¹ VᴴB, with G = VᴴB V."""
+
+    def __init__(self, mass: Matrix, null_space: NullSpace, budget: Budget) -> None:
+        assert null_space.basis is not None
+        self.vectors, self._leak = null_space.basis.vectors, null_space.leak
+        self.weighted = as_matrix(mass.csr @ self.vectors.csr)
+        try:
+            self._gram = factorize(
+                sp.csc_array(self.vectors.adjoint.csr @ self.weighted.csr).sorted_indices(), 0.0, budget
+            )
+        except Singular:
+            raise ValueError(_NOT_DEFINITE) from None
+        if self._gram.has_negative_pivot:
+            raise ValueError(_NOT_DEFINITE)
+        # An error in a basis vector meets the heaviest rows of B that the vector reaches.
+        rows = abs(mass.csr).sum(axis=1)
+        self._heaviest = (sp.diags_array(rows) @ (self.vectors.csr != 0)).max(axis=0).toarray().reshape(-1, 1)
+        self.norm = self._norm_from(lambda X: self._adjoint(self._onto(X)), mass.shape[0])
+        self._contrast = self._norm_from(
+            lambda C: self._heaviest * self._gram.solve(self._gram.solve(self._heaviest * C)),
+            self._heaviest.size,
+        )
+        if not EPS * self._contrast < 1:
+            raise ValueError(_NOT_DEFINITE)
+
+    def _norm_from(self, square: Callable[[ndarray], ndarray], size: int) -> float:
+        """‖A‖ with a margin, by power iteration on AᴴA."""
+        vector = blocks.random_block(size, 1, self.weighted.dtype, stream=7)
+        for _ in range(6):
+            vector = square(vector / blocks.norm(vector))
+        return 1.5 * blocks.norm(vector) ** 0.5
+
+    def _onto(self, X: ndarray) -> ndarray:
+        return self.vectors.apply(self._gram.solve(self.weighted.adjoint.apply(X)))
+
+    def _adjoint(self, D: ndarray) -> ndarray:
+        return self.weighted.apply(self.amounts(D))
+
+    def amounts(self, D: ndarray) -> ndarray:
+        """The c for which D - B V c is balanced."""
+        return self._gram.solve(self.vectors.adjoint.apply(D))
+
+    def centred(self, X: ndarray) -> tuple[ndarray, ndarray]:
+        """(I - Π) X, and a bound on what the error of the basis and rounding add to it."""
+        part = self._onto(X)
+        centred = X - part
+        centred -= self._onto(centred)  # an ill-conditioned G leaves some behind
+        leaked = self._contrast * blocks.norms(centred) + self.norm * blocks.norms(part)
+        return centred, (self._leak + EPS) * leaked + 4 * EPS * self.norm * blocks.norms(X)
+
+    def balanced(self, D: ndarray) -> tuple[ndarray, ndarray]:
+        """(I - Πᴴ) D, with the like bound."""
+        amounts = self.amounts(D)
+        balanced = D - self.weighted.apply(amounts)
+        balanced -= self._adjoint(balanced)
+        leaked = blocks.norms(balanced) + blocks.norms(self._heaviest * amounts)
+        return balanced, self.norm * ((self._leak + EPS) * leaked + 4 * EPS * blocks.norms(D))
+
+
+class Weighted:
+    """The set-up of a solve with a mass matrix, for an M that has a null space."""
+
+    def __init__(self, solver: Solver, mass: Matrix, budget: Budget) -> None:
+        self.solver, self.mass, self.smallest = solver, mass, sharpest_route(solver, budget).smallest
+        sides = solver, replace(solver, adjoint=not solver.adjoint)
+        self.right, self.left = (
+            _Projection(mass, explicit_null_space(side, budget), budget) for side in sides
+        )
+
+    @classmethod
+    def of(cls, solver: Solver, mass: Matrix, budget: Budget) -> "Weighted | None":
+        """None where M is nonsingular, so that the norms make no difference."""
+        if mass.dtype.kind == "c" and solver.operator.dtype.kind != "c":
+            if mass.csr.data.imag.any():
+                raise TypeError("mass is complex, but M is real; give M a complex type too")
+            mass = as_matrix(mass.csr.real)
+
+        def make() -> Weighted | None:
+            return cls(solver, mass, budget) if sharpest_route(solver, budget).right.present else None
+
+        return solver.ladder.once(("mass", solver.adjoint), make, budget)
+
+    def solve(self, block: Block, goal: Goal, budget: Budget) -> Outcome:
+        balanced, data_error = self.left.balanced(block.D)
+        unfitted = self._wholly_unbalanced(block.D, balanced)
+        balanced[:, unfitted], data_error[unfitted] = 0, 0
+
+        def observe(record: Record, X: ndarray, places: ndarray) -> None:
+            assert block.observer is not None
+            X0 = None if block.X0 is None else blocks.take(block.X0, places)
+            block.observer(record, self._nearest(X, X0)[0], places)
+
+        inner_goal = replace(goal, rtol=goal.rtol / (2 * self.right.norm))
+        outcome = self.solver.solve(
+            replace(block, D=balanced, observer=block.observer and observe), inner_goal, budget
+        )
+        outcome.X, centring_error = self._nearest(outcome.X, block.X0)
+        outcome.size = blocks.norms(outcome.X)
+        outcome.residual_norm = blocks.norms(self.solver.operator.residual(block.D, outcome.X))
+        outcome.error = self.right.norm * (outcome.error + data_error / self.smallest) + centring_error
+        if not goal.has_own_stop:
+            within = outcome.estimate <= goal.rtol
+            outcome.ends[~within & ~outcome.failed] = AT_PRECISION_LIMIT
+            outcome.ends[within] = Status.CONVERGED
+        return outcome
+
+    def _nearest(self, X: ndarray, X0: ndarray | None) -> tuple[ndarray, ndarray]:
+        """X moved along the null space to where it is nearest the start, and the error of doing so."""
+        if X0 is None:
+            return self.right.centred(X)
+        moved, error = self.right.centred(X - X0)
+        return X0 + moved, error + EPS * blocks.norms(X0)
+
+    def _wholly_unbalanced(self, D: ndarray, balanced: ndarray) -> ndarray:
+        """Loads like a free body's own weight have the answer 0, which no relative estimate can approach.
+
+        They are B u for a u on which Mᴴ vanishes to rounding.
+        """
+        share = blocks.ratio(blocks.norms(balanced), blocks.norms(D))
+        unfitted = share <= 8 * EPS * self.left.norm
+        adjoint, mass = self.solver.operator.adjoint, self.mass.csr
+        for j in np.flatnonzero(~unfitted & (share <= _NEGLIGIBLE_LOAD)):
+            rest = cg(mass, balanced[:, j], rtol=1e-8, maxiter=500, M=sp.diags_array(1 / mass.diagonal()))[0]
+            u = self.left.vectors.apply(self.left.amounts(D[:, [j]])) + rest[:, None]
+            unfitted[j] = blocks.norm(adjoint.apply(u)) <= 16 * adjoint.rounding * blocks.norm(u)
+        return unfitted

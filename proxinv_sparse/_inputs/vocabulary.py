@@ -1,0 +1,70 @@
+"""The one vocabulary of options."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, TypedDict
+
+from numpy import ndarray
+from numpy.typing import ArrayLike
+
+from .._interface.result import Step
+from .._proximal.criteria import Armijo, Luque
+
+#: A SciPy sparse array or matrix, a dense array, or anything with ``shape`` and ``matvec``.
+MatrixLike = Any
+
+
+class SolveOptions(TypedDict, total=False):
+    """The options that may change from one solve to the next."""
+
+    rtol: float
+    x0: ArrayLike | None
+    noise: ArrayLike | None
+    mu: float | Callable[[int], float] | None
+    criterion: Luque | Armijo | None
+    gtol: float | None
+    xtol: float | None
+    maxiter: int | None
+    max_time: float | None
+    callback: Callable[[Step], object] | None
+    threads: int | None
+    progress: bool | None
+
+
+class Options(SolveOptions, total=False):
+    """All options. Those added here shape the set-up."""
+
+    inner: Literal["auto", "cg", "amg", "direct"]
+    structure: Literal["auto", "general", "psd"]
+    preconditioner: MatrixLike | None
+    null_space: ArrayLike | None
+    near_null_space: ArrayLike | None
+    mass: MatrixLike | None
+    rcond: float | None
+    damp: float
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Options that have been checked, with their defaults. Arrays are copies."""
+
+    rtol: float = 1e-8
+    x0: ndarray | None = None
+    noise: ndarray | None = None
+    mu: float | Callable[[int], float] | None = None
+    criterion: Luque | Armijo | None = None
+    gtol: float | None = None
+    xtol: float | None = None
+    maxiter: int | None = None
+    max_time: float | None = None
+    callback: Callable[[Step], object] | None = None
+    threads: int | None = None
+    progress: bool | None = None
+    inner: str = "auto"
+    structure: str = "auto"
+    preconditioner: MatrixLike | None = None
+    null_space: ndarray | None = None
+    near_null_space: ndarray | None = None
+    mass: MatrixLike | None = None
+    rcond: float | None = None
+    damp: float = 0.0

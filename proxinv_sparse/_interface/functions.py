@@ -1,0 +1,74 @@
+"""The three entry points."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Unpack
+
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from .._inputs import arrays
+from .._inputs.options import checked_settings
+from .._inputs.vocabulary import MatrixLike, Options
+from .pseudoinverse import PseudoInverse, pseudo_inverse, warned
+from .result import Result, Step
+
+
+def pinv(M: MatrixLike, **options: Unpack[Options]) -> PseudoInverse:
+    """The pseudo-inverse of M as a ``LinearOperator``, which keeps its set-up between solves.
+
+    M is a sparse or dense matrix, or anything with ``shape`` and ``matvec``. Options are those of `lstsq`.
+    """
+    settings = checked_settings(options)
+    P = pseudo_inverse(M, settings)
+    if settings.x0 is not None:
+        arrays.vectors("x0", settings.x0, P.shape[::-1])
+    return P
+
+
+def lstsq(M: MatrixLike, d: ArrayLike | sp.sparray, **options: Unpack[Options]) -> Result:
+    """The least-squares solution of M x = d that has least norm, with an estimate of its error.
+
+    d has shape (m,) or (m, k). A solve that falls short returns its best iterate and issues a
+    `ConvergenceWarning`. All options are keywords:
+
+    rtol=1e-8
+        The wanted relative error of x, for each column. It is not a residual.
+    x0
+        The start. The answer is the solution nearest to it.
+    inner="auto"
+        How a step is taken: "cg", "amg" or "direct".
+    structure="auto"
+        "psd" declares M Hermitian semidefinite, and "general" forgoes any use of that.
+    preconditioner
+        A matrix near M, or an operator that applies an approximate inverse.
+    null_space, near_null_space
+        Known null vectors, which are verified and completed; near-null vectors for multigrid.
+    mass
+        A positive definite B. Then x is least in the norm of B, and the residual in that of B⁻¹.
+    rcond, damp, noise
+        Regularisation: the rank cut relative to ‖M‖; a term damp²‖x - x0‖²; the norm of the noise in d.
+    mu, criterion
+        The paper's μ, as a number or a function of k, and its inner rule, `Luque` or `Armijo`.
+    gtol, xtol
+        The paper's stop on the gradient norm and the step norm, in place of rtol.
+    maxiter, max_time
+        Budgets. maxiter counts inner iterations, or proximal steps if mu, criterion or noise is given.
+    callback, threads, progress
+        A function to call with each `Step`; the most threads to use; whether to show a progress bar.
+    """
+    return warned(pinv(M, **options)._job(d).result(bool(options.get("progress"))))
+
+
+def proximal_steps(M: MatrixLike, d: ArrayLike | sp.sparray, **options: Unpack[Options]) -> Iterator[Step]:
+    """The iterates X₁, X₂, ... of the proximal point method, until the caller stops asking.
+
+    With ``mu`` this is the paper's iteration as written. ``maxiter`` and ``max_time`` end it if given. Other
+    stops, and ``mass``, do not apply.
+    """
+    for name in ("noise", "gtol", "xtol", "mass", "callback"):
+        if options.get(name) is not None:
+            raise TypeError(f"proximal_steps does not take {name}; use lstsq")
+    P = pinv(M, **options)
+    # A copy, because the first step is not taken until it is asked for.
+    return islice(P._job(arrays.dense("d", d), {"maxiter": None}).steps(), P._settings.maxiter)

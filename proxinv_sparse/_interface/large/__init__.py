@@ -1,0 +1,1 @@
+"""Parts of a pseudo-inverse too large to hold: entries, stores on disk, and Dask."""

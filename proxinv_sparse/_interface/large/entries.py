@@ -1,0 +1,91 @@
+"""Parts of the pseudo-inverse, from as few solves as will give them."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy import ndarray
+
+from ..._inputs import arrays
+from ..._inputs.vocabulary import Settings
+from ..._runtime.sizes import require_memory
+from ..result import Result
+from ..solved import Solved, gathered
+
+if TYPE_CHECKING:
+    from ..pseudoinverse import PseudoInverse
+
+# Sorting the wanted entries by column takes three arrays of indices.
+_INDEX_BYTES = 24
+
+
+def columns(P: "PseudoInverse", picked: ndarray) -> Result:
+    require_memory((P.shape[0], picked.size), P._column_dtype)
+    return P._unit_job(picked).result(P._settings.progress)
+
+
+def whole(P: "PseudoInverse") -> Result:
+    require_memory(P.shape, P._column_dtype)
+    if P.shape[0] < P.shape[1] and _has_rows(P._problem.settings):
+        result = _of_rows(columns(P.T, np.arange(P.shape[0])))
+        return replace(result, x=result.x.T)
+    return columns(P, np.arange(P.shape[1]))
+
+
+def diagonal(P: "PseudoInverse") -> Result:
+    places = np.arange(min(P.shape))
+    return _from_columns(P, places, places)
+
+
+def entries(P: "PseudoInverse", given_rows: Any, given_cols: Any) -> Result:
+    rows, cols = (
+        arrays.indices("rows", given_rows, P.shape[0]),
+        arrays.indices("cols", given_cols, P.shape[1]),
+    )
+    # As in NumPy, a slice has an axis to itself.
+    if isinstance(given_rows, slice):
+        rows = rows.reshape(-1, *[1] * cols.ndim)
+    elif isinstance(given_cols, slice):
+        rows = rows[..., None]
+    try:
+        shape = np.broadcast_shapes(rows.shape, cols.shape)
+    except ValueError:
+        raise arrays.OutOfRange(
+            f"rows has shape {rows.shape} and cols has shape {cols.shape}, so they do not pair up. "
+            "For a submatrix, use P.entries(*np.ix_(rows, cols))"
+        ) from None
+    require_memory(shape, P._column_dtype, _INDEX_BYTES)
+    by_rows = _has_rows(P._problem.settings) and np.unique(rows).size < np.unique(cols).size
+    rows, cols = np.broadcast_to(rows, shape).ravel(), np.broadcast_to(cols, shape).ravel()
+    result = _of_rows(_from_columns(P.T, cols, rows)) if by_rows else _from_columns(P, rows, cols)
+    return replace(result, x=result.x.reshape(shape)[()])
+
+
+def _has_rows(settings: Settings) -> bool:
+    """Whether solves with the transpose give the rows. A start or an early stop belongs to one side."""
+    return settings.x0 is None and not stops_early(settings)
+
+
+def stops_early(settings: Settings) -> bool:
+    """Whether the answer is an iterate on the way, and not the limit."""
+    return not (settings.noise is None and settings.gtol is None and settings.xtol is None)
+
+
+def _of_rows(result: Result) -> Result:
+    return replace(result, message=f"{result.message} The solves were for rows, as columns of P.T.")
+
+
+def _from_columns(P: "PseudoInverse", rows: ndarray, cols: ndarray) -> Result:
+    """The entries at these pairs. Each column is solved for once, and dropped when it has been read."""
+    needed, counts = np.unique(cols, return_counts=True)
+    order, starts = np.argsort(cols), np.concatenate([[0], np.cumsum(counts)])
+    values, parts = np.empty(cols.size, P._column_dtype), []
+    for span, part in P._unit_job(needed).blocks(P._settings.progress):
+        places = order[starts[span.start] : starts[span.stop]]
+        values[places] = part.X[rows[places], np.searchsorted(needed[span], cols[places])]
+        parts.append(without_values(part))
+    return replace(gathered(np.empty((0, needed.size)), parts, P._settings.inner), x=values)
+
+
+def without_values(part: Solved) -> Solved:
+    return replace(part, X=part.X[:0].copy())

@@ -1,0 +1,69 @@
+"""Solve for blocks of a store and write them. The caller's process and Dask's workers both do this."""
+
+import time
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import islice
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy import ndarray
+
+from ..._algebra.status import Failure
+from ..._io.store import Store
+from ..solved import Solved
+from .entries import without_values
+
+if TYPE_CHECKING:
+    from ..pseudoinverse import PseudoInverse
+
+
+@dataclass(frozen=True)
+class Order:
+    """What all the blocks of one save have in common."""
+
+    store: Store
+    deadline: float | None  #: by the wall clock, the only one that machines share
+
+
+@dataclass(frozen=True)
+class Written:
+    block: int
+    estimates: ndarray
+    failed: Solved | None = None  #: a solve in which some column fell short, without its values
+
+
+def filled(
+    P: "PseudoInverse", order: Order, blocks: dict[int, ndarray], threads: int | None
+) -> Generator[Written, None, None]:
+    """Write `blocks`, which maps each to its columns of P. Those for which no time is left are left out."""
+    store, layout = order.store, order.store.array.layout
+    seconds = None if order.deadline is None else order.deadline - time.time()
+    if not blocks or (seconds is not None and seconds <= 0):
+        return
+    job = P._unit_job(
+        np.concatenate(list(blocks.values())), layout.shape[-1], max_time=seconds, threads=threads
+    )
+    with closing(job.blocks()) as parts:  # type: ignore[type-var]
+        solved = _one_by_one(parts)
+        for block, picked in blocks.items():
+            values, estimates = layout.empty(block), np.empty(picked.size)
+            failed, failure = None, None
+            for k, (part, j) in enumerate(islice(solved, picked.size)):
+                estimates[k], end = part.estimate[j], part.ends[j]
+                if isinstance(end, Failure):
+                    values[..., k], failed, failure = layout.missing, without_values(part), end.message
+                else:
+                    values[..., k] = part.X[picked[k] if values.ndim == 1 else slice(None), j]
+            store.write(block, values, estimates, failure)
+            yield Written(block, estimates, failed)
+            if failure and job.budget.expired():
+                return
+
+
+def _one_by_one(parts: Iterator[tuple[slice, Solved]]) -> Iterator[tuple[Solved, int]]:
+    """The solver's blocks need not be the store's, whose width was fixed when it was made."""
+    for span, part in parts:
+        for j in range(span.stop - span.start):
+            yield part, j

@@ -1,0 +1,104 @@
+"""What identifies the content of a store.
+
+Stores outlive releases, so all of this is fixed by format version 1 (docs/large-inverses.md). It must not
+depend on the solver's units, on NumPy's random streams, or on options that only affect the route.
+"""
+
+import hashlib
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
+
+from ..._algebra import blocks
+from ..._algebra.matrix import Matrix
+from ..._inputs.matrices import is_operator
+from ..._inputs.vocabulary import Settings
+from ..._io.store import Fingerprint
+from ..._proximal.criteria import Armijo, Luque
+from ..problem import Problem
+from .entries import stops_early
+
+if TYPE_CHECKING:
+    from ..pseudoinverse import PseudoInverse
+
+_PROBES = 2
+_SCHEDULE_SAMPLES = 32
+# Another machine or library may round an operator's products differently, by about this many roundings.
+_ROUNDINGS = 256
+
+
+def fingerprint(P: "PseudoInverse", picked: ndarray, diagonal: bool) -> Fingerprint:
+    problem, turn = P._problem, P._turn
+    operator, conjugate = problem.scaled.operator, turn.conjugate and P._column_dtype.kind == "c"
+    has_entries = isinstance(operator, Matrix)
+    takes_all = np.array_equal(picked, np.arange(min(P.shape) if diagonal else P.shape[1]))
+    fields = {
+        "matrix_shape": [int(size) for size in problem.shape],
+        "matrix": _of_entries(problem) if has_entries else "operator",
+        "inverse_of": [["M", "conjugate"], ["adjoint", "transpose"]][turn.adjoint][conjugate],
+        "options": _options(P._settings),
+        "diagonal": diagonal,
+        "columns": "all" if takes_all else _digest(picked),
+    }
+    columns = None if takes_all else picked
+    if has_entries:
+        return Fingerprint(fields, columns)
+    return Fingerprint(fields, columns, _probe(problem), _ROUNDINGS * operator.rounding / operator.norm)
+
+
+def _digest(*arrays: ndarray) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        kind = {"f": "<f8", "c": "<c16"}.get(array.dtype.kind, "<i8")
+        # Adding zero turns -0.0 into 0.0.
+        digest.update(np.ascontiguousarray(array + 0, kind).ravel().view(np.uint8).data)
+    return digest.hexdigest()
+
+
+def _of_sparse(csr: sp.csr_array) -> str:
+    return _digest(np.array(csr.shape), csr.indptr, csr.indices, csr.data)
+
+
+def _of_entries(problem: Problem) -> str:
+    return _of_sparse(sp.csr_array(problem.shape) if problem.scaled.is_zero else problem.matrix)
+
+
+def _probe(problem: Problem) -> ndarray:
+    """M times fixed vectors that look random."""
+    scaled, size = problem.scaled, problem.shape[1]
+    words = np.frombuffer(hashlib.shake_128(b"proxinv").digest(4 * _PROBES * size), "<i4")
+    vectors = (words / 2.0**31).reshape(size, _PROBES).astype(problem.dtype)
+    return scaled.sign * blocks.times_power_of_two(scaled.operator.apply(vectors), scaled.exponent)
+
+
+def _options(settings: Settings) -> dict[str, Any]:
+    """Those that change the answer. Budgets are left out, so that a larger one can finish a store."""
+    names = ["rtol", "rcond", "mass", "x0", "noise", "gtol", "xtol"]
+    if settings.damp:
+        names.append("damp")
+    if stops_early(settings):
+        names += ["mu", "criterion", "inner", "structure", "preconditioner"]
+    values = {name: getattr(settings, name) for name in names}
+    return {name: _described(value) for name, value in values.items() if value is not None}
+
+
+def _described(value: Any) -> Any:
+    if isinstance(value, Luque):
+        return {"eps": _described(value.eps), "r": value.r}
+    if isinstance(value, Armijo):
+        return {"delta": value.delta}
+    if isinstance(value, ndarray):
+        return _digest(np.array(value.shape), value)
+    if sp.issparse(value):
+        return _of_sparse(value)
+    if is_operator(value):
+        return "operator"
+    return _sampled(value) if callable(value) else value
+
+
+def _sampled(schedule: Callable[[int], float]) -> list[str]:
+    """The first values, rounded because powers differ in their last bits between machines."""
+    return [f"{schedule(k):.9e}" for k in range(_SCHEDULE_SAMPLES)]

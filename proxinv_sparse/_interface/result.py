@@ -1,0 +1,66 @@
+"""What a solve returns, and how it reports falling short."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy import ndarray
+
+from .._algebra.status import Status
+from .._proximal.task import Record
+
+
+@dataclass(frozen=True, eq=False)
+class Step(Record):
+    """One proximal step with its iterate, as `proximal_steps` and ``callback`` give it."""
+
+    x: ndarray = field(repr=False)  #: X₊, in a new array
+    columns: ndarray = field(repr=False)  #: which columns of the data `x` belongs to
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """The answer and the evidence for it. Sizes are floats for a vector, and one per column for a block."""
+
+    x: ndarray
+    converged: bool  #: every column met its stop
+    status: Status
+    message: str  #: the status in words, with a remedy if there is need of one
+    error_estimate: float | ndarray  #: at least the relative error of x; may be infinite
+    residual_norm: float | ndarray  #: ‖d - M x‖
+    imbalance: float | ndarray  #: the share of d that x does not fit; 0 if M has no left null space
+    outer_iterations: int  #: proximal steps, for the column that took most
+    inner_iterations: int  #: CG iterations or solves with a factor, likewise
+    inner: str  #: the route taken: "cg", "amg" or "direct"
+    history: tuple[Record, ...]  #: one record for each proximal step
+
+    def __repr__(self) -> str:
+        several = " (largest)" if np.size(self.error_estimate) > 1 else ""
+        iterations = f"{self.outer_iterations} outer and {self.inner_iterations} inner"
+        rows = {
+            "status": f"{self.status.value}: {self.message}",
+            "x": f"{self.x.dtype} array of shape {self.x.shape}",
+            "error estimate": f"{np.max(self.error_estimate, initial=0):.1e}{several}",
+            "residual norm": f"{np.max(self.residual_norm, initial=0):.3e}{several}",
+            "imbalance": f"{np.max(self.imbalance, initial=0):.1e}{several}",
+            "route": f"{self.inner}, {iterations} iterations",
+        }
+        return "\n".join(f"{name:15}{text}" for name, text in rows.items())
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve returned its best iterate without reaching the wanted accuracy."""
+
+
+class ConvergenceError(RuntimeError):
+    """A call that returns a bare array fell short. `result` holds the best that was reached."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(result)
+        self.result = result
+
+    def __str__(self) -> str:
+        return shortfall(self.result)
+
+
+def shortfall(result: Result) -> str:
+    return f"Not converged (error estimate {np.max(result.error_estimate, initial=0):.1e}). {result.message}"

@@ -1,0 +1,86 @@
+"""Gather the blocks of a solve into one `Result`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+
+import numpy as np
+from numpy import ndarray
+
+from .._algebra.status import Failure, Status
+from .._proximal.task import Record
+from .result import Result
+
+_MESSAGES = {
+    Status.CONVERGED: "The error estimate is within rtol.",
+    Status.NOISE: "The residual came down to noise.",
+    Status.GTOL: "The gradient norm came down to gtol.",
+    Status.XTOL: "The step norm came down to xtol.",
+    Status.GTOL_AND_XTOL: "The gradient and step norms came down to gtol and xtol.",
+}
+_LARGEST_OF = ("step_norm", "residual_norm", "error_estimate", "inner_error", "inner_iterations", "floored")
+
+
+@dataclass
+class Solved:
+    """One block in the caller's units. Arrays and `ends` have one entry per column."""
+
+    X: ndarray
+    estimate: ndarray
+    residual_norm: ndarray
+    imbalance: ndarray
+    ends: list[Status | Failure]
+    inner: str
+    history: list[Record]
+
+    @property
+    def converged(self) -> bool:
+        return not any(isinstance(end, Failure) for end in self.ends)
+
+
+def gathered(x: ndarray, parts: Sequence[Solved], inner: str) -> Result:
+    """The result for `x`, a vector or a block, whose columns `parts` describe in order."""
+
+    def per_column(name: str) -> float | ndarray:
+        values = np.concatenate([np.zeros(0), *(getattr(part, name) for part in parts)])
+        return float(values[0]) if x.ndim == 1 else values
+
+    ends = [end for part in parts for end in part.ends]
+    failures = [end for end in ends if isinstance(end, Failure)]
+    if failures:
+        status, message = failures[0].status, failures[0].message
+        if len(ends) > 1:
+            message += f" This concerns {len(failures)} of {len(ends)} columns."
+    else:
+        status = next(
+            (end for end in ends if isinstance(end, Status) and end is not Status.CONVERGED), Status.CONVERGED
+        )
+        message = _MESSAGES[status]
+    longest = max(parts, key=lambda part: len(part.history), default=None)
+    return Result(
+        x=x,
+        converged=not failures,
+        status=status,
+        message=message,
+        error_estimate=per_column("estimate"),
+        residual_norm=per_column("residual_norm"),
+        imbalance=per_column("imbalance"),
+        outer_iterations=len(longest.history) if longest else 0,
+        inner_iterations=max(
+            (sum(record.inner_iterations for record in part.history) for part in parts), default=0
+        ),
+        inner=longest.inner if longest else "cg" if inner == "auto" else inner,
+        history=tuple(
+            _merged([record for record in records if record])
+            for records in zip_longest(*(part.history for part in parts))
+        ),
+    )
+
+
+def _merged(records: list[Record]) -> Record:
+    if len(records) == 1:
+        return records[0]
+    slowest = max(records, key=lambda record: record.inner_iterations)
+    return replace(
+        slowest, **{name: max(getattr(record, name) for record in records) for name in _LARGEST_OF}
+    )

@@ -1,0 +1,1 @@
+"""Krylov methods, one recurrence to a file."""

@@ -1,0 +1,153 @@
+"""One Krylov space for all the columns of a block: Dubrulle's form of block CG.
+
+It takes several times fewer products than separate searches, for some dense algebra in each iteration. The
+gradients soon come to depend on one another, so they are held as G = W C, with orthonormal columns in W:
+
+    ξ = (PᴴH P)⁻¹,   Δ += P ξ C,   W₊ ζ = W - H P ξ,   P = W₊ + P ζᴴ,   C = ζ C.
+
+The shift is far below rounding where this search is used, and is left out of H.
+"""
+
+import numpy as np
+import scipy.linalg
+from numpy import ndarray
+
+from .._algebra import blocks
+from .._algebra.blocks import EPS
+from .._kernels.recurrence import GAIN, GRADIENT, MISFIT, RHO, SOLUTION, STUCK
+from .null_tracer import NullTracer
+from .search import Search
+from .systems import System
+
+# A combination of unit vectors that is shorter than this is taken for rounding.
+_DEPENDENT = 1e-13
+# What tells nearly equal right-hand sides apart is mostly rounding, and is left to the next proximal step.
+_DEPENDENT_AT_FIRST = 1e-10
+# Up to this condition number a Gram matrix does the work of a QR factorisation, several times faster.
+_WELL_CONDITIONED = 1e2
+# A sound gradient rises by no more than the root of H's condition number.
+_GREATEST_GROWTH = 1e7
+
+
+class SharedSearch(Search):
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self.longest_stride = 1
+        self._start, self._first_sizes = system.remainder.copy(), blocks.norms(system.gradient)
+        self._basis, self._weights, inverse = self._factored(system.gradient.copy(), _DEPENDENT_AT_FIRST)
+        self.directions = self._basis
+        self._tracer = NullTracer(system.noise, inverse) if system.setting.spectrum.dropped else None
+        # A wide operator's large null space would collect rounding, so there W is made afresh as Mᴴ U.
+        height, width = system.operator.shape
+        self._preimage = self._start @ inverse if self._tracer is not None and height < width else None
+        if self._tracer is not None:
+            self._tracer.turn(
+                inverse, self._weights[:, :0], blocks.norms(self._start), self._preimage is None
+            )
+
+    def turn(self, rho: ndarray) -> bool:
+        numbers = self.system.numbers
+        numbers[RHO], numbers[GAIN] = rho, 1.0
+        return bool(numbers[STUCK].all())
+
+    def ends_some(self, met: ndarray, stuck: bool) -> bool:
+        """A finished column saves no products, so all wait for the last."""
+        return bool(np.all(met | (self.system.numbers[STUCK] != 0)))
+
+    def advance(self) -> None:
+        system, numbers, P = self.system, self.system.numbers, self.directions
+        image = system.operator.apply(P)
+        xi = _definite_inverse((image if system.factored else P).conj().T @ image)
+        if xi is None:
+            numbers[STUCK] = 1.0
+            return
+        lengths = xi @ self._weights
+        system.solution += P @ lengths
+        if self._tracer is not None:
+            self._tracer.advance(lengths, blocks.norms(P))
+        self._descend(image, xi)
+        np.matmul(self._basis, self._weights, out=system.gradient)
+        if system.factored:
+            np.subtract(system.remainder, image @ lengths, out=system.remainder)
+        numbers[SOLUTION] = blocks.dots(system.solution, system.solution)
+        numbers[MISFIT if system.factored else GRADIENT] = blocks.dots(system.remainder, system.remainder)
+        if not self._basis.size or self._has_diverged():
+            numbers[STUCK] = 1.0
+
+    def _has_diverged(self) -> bool:
+        grown = np.linalg.norm(self._weights, axis=0) > _GREATEST_GROWTH * self._first_sizes
+        return bool(
+            grown.any() or self._traced_drift().max() > _GREATEST_GROWTH * self.system.step_size.max()
+        )
+
+    def _traced_drift(self) -> ndarray:
+        numbers = self.system.numbers
+        return (
+            np.zeros_like(numbers[MISFIT])
+            if self._tracer is None
+            else self._tracer.null_part(np.sqrt(numbers[MISFIT]))
+        )
+
+    def _descend(self, image: ndarray, xi: ndarray) -> None:
+        """The next W, P and C."""
+        adjoint, source = self.system.operator.adjoint, image @ xi
+        if self._preimage is None:
+            gradients = self._basis - (adjoint.apply(source) if self.system.factored else source)
+        else:
+            source = self._preimage - source
+            gradients = adjoint.apply(source)
+        self._basis, zeta, inverse = self._factored(gradients, _DEPENDENT)
+        self.directions = self._basis + self.directions @ zeta.conj().T
+        self._weights = zeta @ self._weights
+        if self._preimage is not None:
+            self._preimage = source @ inverse
+        if self._tracer is not None:
+            self._tracer.turn(inverse, zeta, blocks.norms(source), self._preimage is None)
+
+    def _factored(self, G: ndarray, shortest: float) -> tuple[ndarray, ndarray, ndarray]:
+        """W, ζ and ζ⁺ such that G = W ζ, but for the combinations of unit columns below `shortest`."""
+        # Scaled before deflating, so that what is left of a null column is not blown up.
+        null_space, sizes = self.system.setting.null_space, blocks.norms(G)
+        scales = np.divide(1.0, sizes, out=np.zeros(sizes.size), where=sizes > 0)
+        if null_space is not None:
+            null_space.remove(G)
+        gram = G.conj().T @ G
+        squares, V = np.linalg.eigh(gram * np.outer(scales, scales))
+        if squares[0] * _WELL_CONDITIONED**2 > max(squares[-1], 1.0):
+            values = np.sqrt(squares)
+            W = G @ (scales[:, None] * V / values)
+        else:
+            Q, R = scipy.linalg.qr(G * scales, mode="economic", overwrite_a=True, check_finite=False)
+            U, values, Vh = scipy.linalg.svd(R, full_matrices=False, lapack_driver="gesvd")
+            kept = values > shortest
+            W, values, V = Q @ U[:, kept], values[kept], Vh[kept].conj().T
+            if null_space is not None and W.size:
+                null_space.remove(W)
+        return W, values[:, None] * V.conj().T * sizes, scales[:, None] * V / values
+
+    def rounding_errors(self, iterations: int) -> tuple[ndarray, ndarray]:
+        """Mixing directions magnifies rounding by no known amount, so its effect is measured."""
+        system = self.system
+        error, drift = system.rounding_errors(0, np.zeros(system.width))
+        system.multiply(system.solution)
+        mismatch = blocks.norms(self._start - system.image - system.remainder)
+        extra_error, extra_drift = system.effect_of(mismatch, self._traced_drift())
+        if (null_space := system.setting.null_space) is not None:
+            # No later step would see what is left of a null part that was too large to remove cleanly.
+            strayed = blocks.norms(system.solution - null_space.removed_from(system.solution))
+            extra_error, extra_drift = extra_error + strayed, extra_drift + strayed
+        if system.factored:
+            recurred = system.gradient.copy()
+            system.update_gradient()
+            extra_error += system.effect_of_gradient(blocks.norms(system.gradient - recurred))
+        return error + extra_error, drift + extra_drift
+
+
+def _definite_inverse(energies: ndarray) -> ndarray | None:
+    """None if some combination of the directions has no energy that rounding lets us see."""
+    diagonal = energies.diagonal().real
+    if not (diagonal.size and diagonal.min() > 0):
+        return None
+    scales = np.outer(diagonal**-0.5, diagonal**-0.5)
+    values, vectors = np.linalg.eigh(energies * scales)
+    return (vectors / values) @ vectors.conj().T * scales if values[0] > 4 * EPS * values[-1] else None

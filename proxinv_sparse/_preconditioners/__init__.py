@@ -1,0 +1,1 @@
+"""Approximate inverses for a Krylov method."""

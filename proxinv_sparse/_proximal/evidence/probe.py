@@ -1,0 +1,175 @@
+"""Run the iteration on zero data from a random start, to learn what the data might not reveal.
+
+The limit is the start's projection on the null space. A standard normal start has a part of size about
+1 along every singular vector, so if it all but vanishes, CG has met every small singular value and its
+Ritz values bound them. Otherwise what remains is a null vector.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray
+
+from ..._algebra import blocks
+from ..._algebra.matrix import without_zeros
+from ..._algebra.status import CROWDED, TOO_SLOW, RouteFailed
+from ..._algebra.step import Candidate, InnerRule
+from ..._kernels.recurrence import GRADIENT, MISFIT
+from ..._krylov.stepper import Form, KrylovStepper
+from ..._krylov.systems import Jacobi, NotSemidefinite
+from ..._projectors.basis import Basis
+from ..._routes.rank import ROUNDING_CUT, RankRule
+from ..._runtime.budget import Budget, OutOfTime
+from ..._runtime.lazy import lazy
+from ..loop import Iterate, proximal_loop
+
+# About the chance that a singular vector goes unseen.
+VANISHED = 1e-5
+_MOST_STEPS = 8
+
+
+@dataclass(frozen=True)
+class Probed:
+    null_vectors: ndarray  #: the columns that did not vanish
+    smallest_ritz: float  #: of a probe with one column
+    iterations: int
+
+
+@dataclass(frozen=True)
+class Prober:
+    stepper: KrylovStepper  #: in the energy or the primal form
+    rank: RankRule
+
+    @property
+    def energy_form(self) -> bool:
+        return self.stepper.form is Form.ENERGY
+
+    @property
+    def projects_orthogonally(self) -> bool:
+        """In the norm of `squares`, which the diagonal as a preconditioner respects and no other does."""
+        source = self.stepper.preconditioners
+        return source is None or (self.weights is not None and isinstance(source(self.shift), Jacobi))
+
+    @lazy
+    def _diagonal(self) -> ndarray | None:
+        """A semidefinite matrix is judged after scaling by its diagonal, where that is uneven."""
+        diagonal = self.stepper.operator.semidefinite_diagonal if self.energy_form else None
+        if diagonal is None or self.rank.explicit:
+            return None
+        diagonal = without_zeros(diagonal)
+        return diagonal if diagonal.max() > 10 * diagonal.min() else None
+
+    @lazy
+    def weights(self) -> ndarray | None:
+        return None if self._diagonal is None else np.sqrt(self._diagonal / self._diagonal.max())[:, None]
+
+    def in_energy(self, singular_value: float) -> float:
+        """The matching eigenvalue of the step's matrix."""
+        return singular_value if self.energy_form else singular_value**2
+
+    @lazy
+    def shift(self) -> float:
+        """Small enough for a step to keep what is null and to remove the rest."""
+        weakest = 1.0 if self.weights is None else float(self.weights.min()) ** 2
+        return self.in_energy(ROUNDING_CUT / 4 * self.rank.norm) * weakest
+
+    def squares(self, Z: ndarray) -> ndarray:
+        Z = Z if self.weights is None else Z * self.weights
+        return blocks.dots(Z, Z)
+
+    def energies(self, Z: ndarray) -> ndarray:
+        image = self.stepper.operator.apply(Z)
+        return blocks.dots(Z if self.energy_form else image, image)
+
+    def deflated(self, basis: Basis) -> "Prober":
+        left = basis if self.energy_form else None
+        return replace(self, stepper=replace(self.stepper, null_space=basis, data_null_space=left))
+
+    def run(self, width: int, stream: int, budget: Budget, aim: float, accept: float) -> Probed:
+        """Run until each column vanishes or has ‖M z‖ ≤ aim ‖z‖. At the rounding floor, `accept` will do."""
+        operator, basis = self.stepper.operator, self.stepper.null_space
+        start = blocks.random_block(operator.shape[1], width, operator.dtype, stream)
+        if self.weights is not None:
+            start /= self.weights
+        iterate = Iterate(operator, None, start if basis is None else basis.remove(start), precise=False)
+        found, smallest_ritz = [start[:, :0]], np.inf
+
+        def schedule(k: int) -> tuple[float, InnerRule]:
+            return self.shift, self._rule(iterate, self.in_energy(aim))
+
+        for k, step in enumerate(proximal_loop(iterate, self.stepper, schedule, budget)):
+            if width == 1 and step.smallest_ritz is not None:
+                smallest_ritz = min(smallest_ritz, step.smallest_ritz())
+            if basis is not None:
+                basis.remove(iterate.X)
+            squares = self.squares(iterate.X)
+            going = ~(squares <= VANISHED**2)
+            if going.any():
+                level = np.where(step.floored | (k > 1), self.in_energy(accept), self.in_energy(aim))
+                image = iterate.working_residual
+                energies = -blocks.dots(iterate.X, image) if self.energy_form else blocks.dots(image, image)
+                if (going & (energies < -ROUNDING_CUT * self.rank.norm * squares)).any():
+                    raise NotSemidefinite
+                null = going & (energies <= level * squares)
+                found.append(iterate.X[:, null])
+                going &= ~null
+            if not going.any():
+                return Probed(np.ascontiguousarray(np.hstack(found)), smallest_ritz, int(iterate.spent.max()))
+            if step.cut_short.any():
+                raise _cut_short(iterate, budget)
+            if k == _MOST_STEPS:
+                break
+            iterate.keep(np.flatnonzero(going))
+        raise RouteFailed(CROWDED)
+
+    def look_behind(self, null_vector: ndarray, budget: Budget) -> float:
+        """Search M z for a singular value that a null vector z hides. Returns the least Ritz value met.
+
+        A value σ adds only σ to M z, beside the rounding of all of z. Fitting M z in turn leaves a gradient
+        in which it stands as σ², and the values that count as zero fall far behind.
+        """
+        cut = self.rank.cut
+
+        def settled(candidate: Candidate) -> ndarray:
+            system = candidate.system
+            assert system is not None
+            vanished = system.numbers[MISFIT] <= (VANISHED * cut) ** 2
+            return vanished | (system.numbers[GRADIENT] <= (2 * system.gradient_noise()) ** 2)
+
+        iterate = Iterate(self.stepper.operator, None, null_vector)
+        step = next(proximal_loop(iterate, self.stepper, lambda k: (self.shift, settled), budget))
+        if step.cut_short.any():
+            raise _cut_short(iterate, budget)
+        if step.floored.any():
+            raise RouteFailed(CROWDED)
+        assert step.smallest_ritz is not None
+        return step.smallest_ritz()
+
+    def _rule(self, iterate: Iterate, level: float) -> InnerRule:
+        # CGLS cannot fit the rounding in its right-hand side, so it must start afresh on reaching it.
+        operator = self.stepper.operator
+        unfitted = (4 * operator.rounding / operator.norm * iterate.residual_norm) ** 2
+        largest = self.in_energy(1.5 * operator.norm)
+
+        def settled(candidate: Candidate) -> ndarray:
+            system = candidate.system
+            assert system is not None
+            if self.weights is None:  # ‖g‖² ≤ ‖H‖ energy rules most iterations out at no cost
+                longest = (candidate.size + iterate.size[candidate.columns]) ** 2
+                allowed = np.maximum(level * longest, unfitted[candidate.columns]) + largest * VANISHED**2
+                if (system.numbers[GRADIENT] > largest * allowed).all():
+                    return np.zeros(longest.size, bool)
+            whole = candidate.columns.size == iterate.columns.size
+            Z = candidate.delta + (iterate.X if whole else blocks.take(iterate.X, candidate.columns))
+            squares, energies = self.squares(Z), system.energy(Z)
+            done = (squares <= (0.9 * VANISHED) ** 2) | (
+                (energies <= 0.5 * level * squares) & (candidate.iterations > 0)
+            )
+            return done if self.energy_form else done | (energies <= unfitted[candidate.columns])
+
+        return settled
+
+
+def _cut_short(iterate: Iterate, budget: Budget) -> Exception:
+    spent = budget.expired() or iterate.spent.max() >= budget.iterations
+    return OutOfTime() if spent else RouteFailed(TOO_SLOW)

@@ -1,0 +1,143 @@
+"""What is asked of the loop for one block of columns, and what comes back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy import ndarray
+
+from .._algebra import blocks
+from .._algebra.status import OUT_OF_BUDGET, Failure, Status
+from .criteria import Armijo, Luque
+
+
+@dataclass(frozen=True)
+class Record:
+    """One proximal step. With several columns, each number is the largest among them."""
+
+    k: int  #: counted from 0, and from 0 again after a change of route
+    inner: str  #: the route that took the step
+    mu: float  #: infinite where the matrix itself was factored
+    step_norm: float  #: ‖X₊ - X‖
+    residual_norm: float  #: ‖D - M X₊‖
+    error_estimate: float  #: of X₊, relative
+    inner_error: float  #: a bound on ‖X₊ - exact step‖
+    inner_iterations: int
+    floored: bool  #: rounding ended the step before the criterion was met
+    #: Pairs of an inner iteration's number and the relative residual of the step's system.
+    inner_trace: tuple[tuple[int, float], ...] = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The caller's wishes, in the caller's units."""
+
+    rtol: float
+    mu: Callable[[int], float] | None = None
+    constant_mu: bool = True
+    criterion: Luque | Armijo | None = None
+    gtol: float | None = None
+    xtol: float | None = None
+    most_steps: float = np.inf
+    #: The number of columns in the whole solve, which decides how much set-up pays.
+    columns: int = 1
+    #: Whether a precision limit is worth another route's set-up.
+    may_escalate: bool = True
+
+    @property
+    def has_own_stop(self) -> bool:
+        return self.gtol is not None or self.xtol is not None
+
+    @property
+    def follows_paper(self) -> bool:
+        return self.mu is not None or self.criterion is not None
+
+
+@dataclass(frozen=True)
+class Block:
+    """Columns in the solver's units. The caller's M is 2**matrix_exponent times ours, and so on."""
+
+    D: ndarray
+    X0: ndarray | None = None
+    matrix_exponent: int = 0
+    data_exponents: ndarray | int = 0
+    noise: ndarray | None = None
+    #: Told of every step, with the iterate and the places of its columns in the first block.
+    observer: Callable[[Record, ndarray, ndarray], None] | None = None
+    places: ndarray | None = None
+
+    @property
+    def width(self) -> int:
+        return self.D.shape[1]
+
+    def exponents(self, matrix_power: int) -> ndarray:
+        """From our units to the caller's: power 0 for a residual, -1 for x and 1 for a gradient."""
+        return np.zeros(self.width, int) + (self.data_exponents + matrix_power * self.matrix_exponent)
+
+    def narrowed(self, kept: ndarray) -> "Block":
+        if kept.size == self.width:
+            return self
+        X0, noise = (None if part is None else blocks.take(part, kept) for part in (self.X0, self.noise))
+        places = kept if self.places is None else self.places[kept]
+        D, exponents = blocks.take(self.D, kept), self.exponents(0)[kept]
+        return replace(self, D=D, X0=X0, data_exponents=exponents, noise=noise, places=places)
+
+
+@dataclass
+class Outcome:
+    """The best that is known for each column of a block."""
+
+    X: ndarray
+    error: ndarray  #: a bound on ‖x - answer‖
+    size: ndarray  #: ‖x‖
+    residual_norm: ndarray
+    ends: ndarray  #: of objects: the `Status` of the stop that was met, or a `Failure`
+    inner: str
+    history: list[Record] = field(default_factory=list)
+    inconsistent: bool = True  #: whether the data can have a part that no x fits
+
+    @classmethod
+    def at_start(cls, block: Block, size: int, inner: str) -> "Outcome":
+        X = np.zeros((size, block.width), block.D.dtype) if block.X0 is None else block.X0
+        unknown, ends = np.full(block.width, np.inf), np.full(block.width, OUT_OF_BUDGET, object)
+        return cls(X, unknown, np.zeros(block.width), unknown.copy(), ends, inner)
+
+    @property
+    def estimate(self) -> ndarray:
+        return relative_error(self.error, self.size)
+
+    @property
+    def failed(self) -> ndarray:
+        return np.array([isinstance(end, Failure) for end in self.ends], bool)
+
+    def accept(self, at: ndarray, X: ndarray, error: ndarray, size: ndarray, residual_norm: ndarray) -> None:
+        """Take those of the columns numbered `at` that are no worse than before. X may be kept as it is."""
+        better = error <= self.error[at]
+        if better.size == self.error.size and better.all():
+            self.X = X
+        elif better.any():
+            self.X = self.X.copy()
+            self.X[:, at[better]] = X[:, better]
+        for held, new in (self.error, error), (self.size, size), (self.residual_norm, residual_norm):
+            held[at[better]] = new[better]
+
+    def absorb(self, at: ndarray, other: "Outcome") -> None:
+        """Take in what another route made of the columns numbered `at`."""
+        met = ~other.failed
+        self.error[at[met]] = np.inf
+        decides = other.error <= self.error[at]
+        self.accept(at, other.X, other.error, other.size, other.residual_norm)
+        self.ends[at[decides]] = other.ends[decides]
+        self.history += other.history
+        if decides.any():
+            self.inner, self.inconsistent = other.inner, other.inconsistent
+
+    def settle_at_zero(self, at: ndarray, data_norm: ndarray) -> None:
+        zero = np.zeros(at.size)
+        self.accept(at, np.zeros((self.X.shape[0], at.size), self.X.dtype), zero, zero, data_norm)
+        self.ends[at] = Status.CONVERGED
+
+
+def relative_error(error: ndarray, size: ndarray) -> ndarray:
+    """Relative to the answer, which may be shorter than x by the error."""
+    return blocks.ratio(error, np.maximum(size - error, 0.0))

@@ -1,0 +1,1 @@
+"""What a guest in a host program needs: budgets, threads, memory and optional imports."""
