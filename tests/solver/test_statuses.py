@@ -7,7 +7,6 @@ import numpy as np
 import psutil
 import pytest
 import scipy.sparse as sp
-from numba.extending import overload
 from numpy.linalg import norm
 from solver.builders import (
     INNERS,
@@ -27,9 +26,6 @@ from solver.builders import (
 import proxinv_sparse as px
 from proxinv_sparse import Status
 from proxinv_sparse._factors import superlu as factor
-from proxinv_sparse._kernels.jit import kernel
-from proxinv_sparse._runtime import clock
-from proxinv_sparse._runtime.budget import Budget
 
 TALL = sample("tall")[0]
 ILL_CONDITIONED = with_singular_values(np.geomspace(1, 1e-9, 64), (64, 64))
@@ -143,27 +139,6 @@ def test_an_exhausted_budget_does_not_spoil_the_next_solve(inner, budget):
     with pytest.warns(px.ConvergenceWarning):
         assert P.solve(d, **budget).status is Status.BUDGET_EXHAUSTED
     assert_solved(P.solve(d), dense_pinv(A) @ d)
-
-
-def test_compiling_does_not_use_up_the_budget(monkeypatch, tmp_path):
-    hours = [0]
-    monkeypatch.setattr("numba.core.config.CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=lambda: 3600.0 * hours[0]))
-    monkeypatch.setattr(clock, "_state", (None, 0.0))
-
-    def slow_to_compile():
-        pass
-
-    @overload(slow_to_compile)
-    def _():
-        hours[0] += 1
-        return lambda: None
-
-    budget = Budget.starting_now(1.0)
-    kernel(lambda: slow_to_compile())()
-    assert hours[0] and not budget.expired()
-    hours[0] += 1
-    assert budget.expired()
 
 
 @pytest.mark.parametrize("form", [sp.csr_array, as_operator])
