@@ -193,6 +193,10 @@ class PseudoInverse(LinearOperator):
     def dot(self, x: Any) -> Any:
         return super().dot(x) if isinstance(x, LinearOperator) or np.isscalar(x) else self.matvec(x)
 
+    def __matmul__(self, x: Any) -> Any:
+        # From 1.18 on, SciPy would take a 0-d array for a scalar, and advise `*`.
+        return super().__matmul__(x) if np.isscalar(x) else self.dot(x)
+
     def matvec(self, x: Any) -> ndarray:
         return converged(self._job(x).result(bool(self._settings.progress))).x
 
