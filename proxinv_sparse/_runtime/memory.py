@@ -1,32 +1,32 @@
 """How much memory this process can still get."""
 
 from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path
 
 import psutil
 
-# A container's limit, its use, and the part of that use which is cache that the kernel will give up.
-_CONTROL_GROUPS = (
-    (Path("/sys/fs/cgroup"), "memory.max", "memory.current", "inactive_file"),
-    (Path("/sys/fs/cgroup/memory"), "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-)
+from . import control_groups, schedulers
 
 
 def available_memory() -> int:
-    """In bytes, within the limits of the machine, the container and the address space."""
+    """In bytes, within the limits of the machine, the control groups, a scheduler and `ulimit`."""
     return max(0, min(_rooms()))
 
 
 def _rooms() -> Iterator[int]:
     yield int(psutil.virtual_memory().available)
-    if hasattr(psutil, "RLIMIT_AS"):
-        process = psutil.Process()
-        limit = process.rlimit(psutil.RLIMIT_AS)[0]
-        if limit != psutil.RLIM_INFINITY:
-            yield limit - process.memory_info().vms
-    for folder, limit_file, use_file, cache in _CONTROL_GROUPS:
-        with suppress(OSError, ValueError):  # absent, or "max" for no limit
-            room = int((folder / limit_file).read_text()) - int((folder / use_file).read_text())
-            counters = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-            yield room + int(counters.get(cache, 0))
+    yield from control_groups.memory_rooms()
+    if limits := [*_process_limits()]:
+        used = psutil.Process().memory_info()
+        yield from (limit - getattr(used, measure) for measure, limit in limits)
+
+
+def _process_limits() -> Iterator[tuple[str, int]]:
+    """Each with psutil's name for what it limits."""
+    for limit in schedulers.resident_limits():
+        yield "rss", limit
+    if hasattr(psutil, "RLIMIT_AS"):  # where the system enforces them
+        import resource
+
+        for measure, kind in ("vms", resource.RLIMIT_AS), ("data", resource.RLIMIT_DATA):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                yield measure, limit
