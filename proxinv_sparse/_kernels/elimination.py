@@ -7,10 +7,10 @@ from numba import types
 from numpy import ndarray
 
 from .jit import strict_kernel
-from .lanes import intrinsic
+from .lanes import intrinsic_for
 
 
-@intrinsic
+@intrinsic_for(lambda word: (int(word) % 2**64).bit_count())
 def _bits_in(_: Any, word: Any) -> Any:
     return types.int64(types.int64), lambda context, builder, signature, args: builder.ctpop(args[0])
 
@@ -28,8 +28,8 @@ def minimum_degree_fill(
         for k in range(starts[i], starts[i + 1]):
             j = offset + np.int64(columns[k])
             for a, b in ((i, j), (j, i), (i, i), (j, j)):
-                degrees[a] += (graph[a, b >> 6] & (1 << (b & 63))) == 0
-                graph[a, b >> 6] |= 1 << (b & 63)
+                degrees[a] += (graph[a, b >> 6] & (np.int64(1) << (b & 63))) == 0
+                graph[a, b >> 6] |= np.int64(1) << (b & 63)
     entries = squares = 0.0
     left, limit = 0, 2
     for node in range(size):
@@ -50,7 +50,7 @@ def minimum_degree_fill(
                         for at in range(words):
                             graph[node, at] |= graph[pivot, at]
                             count += _bits_in(graph[node, at])
-                        graph[node, pivot >> 6] ^= 1 << (pivot & 63)
+                        graph[node, pivot >> 6] ^= np.int64(1) << (pivot & 63)
                         degrees[node] = count - 1
             degrees[pivot], left = 0, left - 1
             entries, squares = entries + degree, squares + degree * degree

@@ -5,8 +5,9 @@ from functools import wraps
 from typing import Any
 
 import numba
+import numpy as np
 
-from .._runtime import clock
+from . import cache, compiling
 
 Kernel = Callable[..., Any]
 
@@ -16,11 +17,11 @@ _REORDERING = {"reassoc", "contract"}
 
 def _compile(function: Kernel, **flags: Any) -> Kernel:
     flags |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        compiled = numba.njit(cache=True, **flags)(function)
-    except RuntimeError:  # a read-only install with no writable cache folder
-        compiled = numba.njit(**flags)(function)
-    compiled.compile = clock.stopped()(compiled.compile)
+    compiled = numba.njit(**flags)(function)
+    if compiled is function:  # NUMBA_DISABLE_JIT is set
+        return np.errstate(all="ignore")(function)
+    cache.attach(compiled, flags, on_miss=compiling.announce)
+    compiling.guard(compiled)
     return compiled
 
 
@@ -31,12 +32,12 @@ def kernel(function: Kernel) -> Kernel:
 
 def strict_kernel(function: Kernel) -> Kernel:
     """Compile with every rounding kept as written."""
-    return _compile(function)
+    return _compile(function, fastmath=False)  # left unsaid, it would be inherited from a calling kernel
 
 
 def tuple_kernel(function: Kernel) -> Kernel:
     """A strict kernel that returns arrays in a tuple, where Numba would turn Ctrl-C into a SystemError."""
-    compiled = _compile(function)
+    compiled = strict_kernel(function)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:

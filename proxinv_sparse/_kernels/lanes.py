@@ -5,12 +5,16 @@ instead. A kernel takes `lanes`, a tuple of consecutive column numbers: its leng
 type, which fixes the vector width at compile time. Complex lanes interleave real and imaginary parts.
 """
 
+import math
 import operator
+from collections.abc import Callable
+from fractions import Fraction
 from functools import cache
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import extending, types
+from numba import config, extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
@@ -18,6 +22,11 @@ WIDEST = 16
 
 # Untyped, because an intrinsic is called without the typing context that its definition takes first.
 intrinsic: Any = extending.intrinsic
+
+
+def intrinsic_for(plain: Callable[..., Any]) -> Callable[[Any], Any]:
+    """An intrinsic that means what `plain` does. Under NUMBA_DISABLE_JIT, `plain` runs in its place."""
+    return lambda definition: plain if getattr(config, "DISABLE_JIT", False) else intrinsic(definition)
 
 
 @cache
@@ -100,13 +109,38 @@ def _is_block(array: Any) -> bool:
     return isinstance(array, types.Array) and array.ndim == 2 and array.layout == "C"
 
 
-@intrinsic
+class _ComplexLanes(np.ndarray):
+    """Interpreted lanes are plain arrays, but for this: complex ones are multiplied part by part."""
+
+    def __mul__(self, other: Any) -> Any:
+        if not isinstance(other, _ComplexLanes):
+            return super().__mul__(other)
+        return (np.asarray(self).view(float) * np.asarray(other).view(float)).view(complex).view(type(self))
+
+
+def as_lanes(values: np.ndarray) -> np.ndarray:
+    return values.view(_ComplexLanes) if values.dtype.kind == "c" else values
+
+
+def _plain_store(block: np.ndarray, row: Any, lanes: tuple[int, ...], value: np.ndarray) -> None:
+    block[row, lanes[0] : lanes[-1] + 1] = value
+
+
+def _plain_product_error(real: float, value: np.ndarray, product: np.ndarray) -> np.ndarray:
+    errors = [
+        float(Fraction(real) * Fraction(part) - Fraction(rounded)) if math.isfinite(rounded) else math.nan
+        for part, rounded in zip(value.view(float).tolist(), product.view(float).tolist(), strict=True)
+    ]
+    return as_lanes(np.array(errors).view(value.dtype))
+
+
+@intrinsic_for(lambda block, lanes: as_lanes(np.zeros(len(lanes), block.dtype)))
 def zeros(_: Any, block: Any, lanes: Any) -> Any:
     result = Lanes(block.dtype, len(lanes))
     return result(block, lanes), lambda *_: ir.Constant(result.vector, None)
 
 
-@intrinsic
+@intrinsic_for(lambda block, row, lanes: as_lanes(block[row, lanes[0] : lanes[-1] + 1].copy()))
 def load(_: Any, block: Any, row: Any, lanes: Any) -> Any:
     """block[row, lanes]"""
     result = Lanes(block.dtype, len(lanes))
@@ -118,7 +152,7 @@ def load(_: Any, block: Any, row: Any, lanes: Any) -> Any:
     return (result(block, row, lanes), generate) if _is_block(block) else None
 
 
-@intrinsic
+@intrinsic_for(_plain_store)
 def store(_: Any, block: Any, row: Any, lanes: Any, value: Any) -> Any:
     """block[row, lanes] = value"""
     target = Lanes(block.dtype, len(lanes))
@@ -130,7 +164,7 @@ def store(_: Any, block: Any, row: Any, lanes: Any, value: Any) -> Any:
     return (types.void(block, row, lanes, value), generate) if _is_block(block) else None
 
 
-@intrinsic
+@intrinsic_for(lambda total, scalar, value: total + scalar * value)
 def add_scaled(_: Any, total: Any, scalar: Any, value: Any) -> Any:
     """total + scalar * value"""
 
@@ -140,7 +174,7 @@ def add_scaled(_: Any, total: Any, scalar: Any, value: Any) -> Any:
     return total(total, scalar, value), generate
 
 
-@intrinsic
+@intrinsic_for(operator.mul)
 def scaled(_: Any, real: Any, value: Any) -> Any:
     """real * value"""
 
@@ -150,7 +184,7 @@ def scaled(_: Any, real: Any, value: Any) -> Any:
     return value(real, value), generate
 
 
-@intrinsic
+@intrinsic_for(_plain_product_error)
 def product_error(_: Any, real: Any, value: Any, product: Any) -> Any:
     """What rounding took from product = real * value, exactly."""
 
@@ -161,7 +195,7 @@ def product_error(_: Any, real: Any, value: Any, product: Any) -> Any:
     return value(real, value, product), generate
 
 
-@intrinsic
+@intrinsic_for(lambda value: 1j * value if value.dtype.kind == "c" else value)
 def times_i(_: Any, value: Any) -> Any:
     """i * value. Real lanes pass through, so that one kernel can be typed for both fields."""
 

@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numpy import ndarray
 
-from .lanes import Lanes, address, fused_add, intrinsic
+from .lanes import Lanes, address, as_lanes, fused_add, intrinsic_for
 
 #: Consecutive column numbers of a block.
 Columns = tuple[int, ...]
@@ -18,7 +18,13 @@ Rows = tuple[ndarray, ndarray, ndarray]
 _LATENCY_BOUND = 32
 
 
-@intrinsic
+def _plain_row_product(rows: Rows, row: Any, block: ndarray, lanes: Columns) -> ndarray:
+    starts, columns, values = rows
+    entries = slice(starts[row], starts[row + 1])
+    return as_lanes(values[entries] @ block[columns[entries], lanes[0] : lanes[-1] + 1])
+
+
+@intrinsic_for(_plain_row_product)
 def row_product(_: Any, rows: Any, row: Any, block: Any, lanes: Any) -> Any:
     """(A @ block)[row, lanes] for the matrix A with these `rows`. The row's last entry is needed last."""
     result = Lanes(block.dtype, len(lanes))

@@ -4,8 +4,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from numba.core.compiler_lock import global_compiler_lock
-
 # When it was stopped, if it is, and the seconds lost before. One tuple, so that a reader needs no lock.
 _state: tuple[float | None, float] = None, 0.0
 
@@ -17,15 +15,15 @@ def now() -> float:
 
 @contextmanager
 def stopped() -> Iterator[None]:
+    """For one thread at a time: the one that holds the compiler's lock."""
     global _state
-    with global_compiler_lock:
-        stopped_at, lost = _state
-        if stopped_at is not None:  # one kernel calls another
-            yield
-            return
-        start = time.monotonic()
-        try:
-            _state = start, lost
-            yield
-        finally:
-            _state = None, lost + time.monotonic() - start
+    stopped_at, lost = _state
+    if stopped_at is not None:
+        yield
+        return
+    start = time.monotonic()
+    try:
+        _state = start, lost
+        yield
+    finally:
+        _state = None, lost + time.monotonic() - start
