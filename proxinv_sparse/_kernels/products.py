@@ -2,19 +2,19 @@
 
 from numpy import ndarray
 
-from .jit import strict_kernel
+from .jit import in_place_kernel
 from .lanes import add_scaled, load, product_error, scaled, store, times_i, zeros
 from .rows import Columns, Rows, row_product
 
 
-@strict_kernel
+@in_place_kernel
 def multiply(rows: Rows, X: ndarray, out: ndarray, lanes: Columns) -> None:
     """out = A X"""
     for i in range(out.shape[0]):
         store(out, i, lanes, row_product(rows, i, X, lanes))
 
 
-@strict_kernel
+@in_place_kernel
 def multiply_add(
     rows: Rows, X: ndarray, out: ndarray, B: ndarray, a: float, b: float, lanes: Columns
 ) -> None:
@@ -24,7 +24,7 @@ def multiply_add(
         store(out, i, lanes, add_scaled(scaled(b, load(B, i, lanes)), a, total))
 
 
-@strict_kernel
+@in_place_kernel
 def multiply_shifted(
     rows: Rows, X: ndarray, out: ndarray, dots: ndarray, shift: float, lanes: Columns
 ) -> None:
@@ -38,7 +38,7 @@ def multiply_shifted(
     store(dots, 0, lanes, dot)
 
 
-@strict_kernel
+@in_place_kernel
 def compensated_residual(rows: Rows, X: ndarray, out: ndarray, B: ndarray, lanes: Columns) -> None:
     """out = B - A X, summed in twice the working precision and rounded once."""
     starts, columns, values = rows
