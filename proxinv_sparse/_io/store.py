@@ -9,10 +9,9 @@ import errno
 import json
 import math
 import os
-import sys
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -23,6 +22,7 @@ from numpy import ndarray
 from .._runtime.sizes import require_disk
 from .._version import __version__
 from .atomic import atomic_write
+from .lock import LEASE, LOCK, locked
 from .store_arrays import DRAFT, Layout, NpyArray, StoredArray, ZarrArray, as_bytes, delete, import_zarr
 from .write import check_output_path
 
@@ -152,7 +152,7 @@ def opened(path: str | os.PathLike[str], layout: Layout, wanted: Fingerprint, fo
             if not folder.is_dir() or folder.is_symlink():
                 delete(folder)
                 folder.mkdir(exist_ok=True)
-    with _locked(array):
+    with locked(array.ledger, array.path):
         try:
             store = found() or _created(array, wanted)
             (array.ledger / _RECORDS).mkdir(exist_ok=True)
@@ -228,7 +228,8 @@ def _created(array: StoredArray, wanted: Fingerprint) -> Store:
     """The old array goes first and the new one comes last, so that none is ever under a wrong ledger."""
     array.remove()
     for entry in array.ledger.iterdir():
-        delete(entry)
+        if entry.name not in (LOCK, LEASE):
+            delete(entry)
     for name, values in ((_COLUMNS, wanted.columns), (_PROBE, wanted.probe)):
         if values is not None:
             with atomic_write(array.ledger / name) as stream:
@@ -257,28 +258,3 @@ def _json_or_empty(path: Path) -> dict[str, Any]:
 def _disk_use(array: StoredArray) -> int:
     files = {array.path, *array.path.rglob("*"), *array.ledger.rglob("*")}
     return sum(file.lstat().st_size for file in files if file.is_file())
-
-
-@contextmanager
-def _locked(array: StoredArray) -> Iterator[None]:
-    """Keep a second save out. The system drops the lock of a killed process, so none is ever stale."""
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
-
-    folder = os.open(array.ledger, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError as error:
-            raise BlockingIOError(
-                error.errno, "another save is writing this store", str(array.path)
-            ) from None
-        except OSError:  # a file system without locks
-            pass
-        yield
-    finally:
-        with suppress(OSError):  # a forked child would otherwise hold it on
-            fcntl.flock(folder, fcntl.LOCK_UN)
-        os.close(folder)

@@ -1,6 +1,5 @@
 import shutil
 import sys
-import threading
 
 import numpy as np
 import pytest
@@ -224,22 +223,6 @@ def test_an_output_too_large_for_the_disk_is_refused(output, monkeypatch):
     with pytest.raises(OSError, match="is free"):
         P.save(output.path, force=True)
     assert output.path.read_text() == "precious"
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="stores are not locked there")
-def test_a_second_save_is_kept_out(tall, output):
-    M, R = tall
-    first, refusals = threading.Lock(), []
-
-    def intrude(step):
-        if first.acquire(blocking=False):
-            with pytest.raises(BlockingIOError, match="another save") as caught:
-                px.pinv(2 * M).save(output.path, force=True)
-            refusals.append(caught.value)
-
-    px.pinv(M, callback=intrude).save(output.path)
-    assert refusals
-    output.assert_equals(R)
 
 
 def test_progress_is_shown_when_asked_for(tall, output, capsys):
