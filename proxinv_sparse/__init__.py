@@ -9,6 +9,7 @@ __all__ = [
     "Armijo",
     "ConvergenceError",
     "ConvergenceWarning",
+    "FileFormatWarning",
     "Luque",
     "PseudoInverse",
     "Result",
@@ -27,6 +28,7 @@ if _typing.TYPE_CHECKING:
     from ._interface.functions import lstsq, pinv, proximal_steps
     from ._interface.pseudoinverse import PseudoInverse
     from ._interface.result import ConvergenceError, ConvergenceWarning, Result, Step
+    from ._io.errors import FileFormatWarning
     from ._io.read import read_matrix, read_rhs
     from ._proximal.criteria import Armijo, Luque
 else:
@@ -35,6 +37,7 @@ else:
         "._interface.functions": ("lstsq", "pinv", "proximal_steps"),
         "._interface.pseudoinverse": ("PseudoInverse",),
         "._interface.result": ("ConvergenceError", "ConvergenceWarning", "Result", "Step"),
+        "._io.errors": ("FileFormatWarning",),
         "._io.read": ("read_matrix", "read_rhs"),
         "._proximal.criteria": ("Armijo", "Luque"),
         "._algebra.status": ("Status",),

@@ -11,11 +11,15 @@ from .limits import require_sparse_memory
 
 Symmetry = Literal["general", "symmetric", "skew-symmetric", "hermitian"]
 Table: TypeAlias = np.ndarray | sp.sparray
-LineOfEntry = Callable[[int], int]
+LineOfEntry = Callable[[int], int | None]
 
 
 def first_true(mask: np.ndarray) -> int | None:
     return int(mask.argmax()) if mask.any() else None
+
+
+def is_whole(values: np.ndarray) -> bool:
+    return bool((values == np.floor(values.real)).all())
 
 
 def zero_based(indices: np.ndarray, size: int, what: str, line_of: LineOfEntry) -> np.ndarray:
@@ -66,7 +70,7 @@ def from_entries(
     if symmetry == "general":
         return sp.csr_array((values, (rows, columns)), shape=shape)
     _check_diagonal(rows, columns, values, symmetry, line_of)
-    if _lists_both_triangles(shape, rows, columns):
+    if lists_both_triangles(shape, rows, columns):
         listed = sp.csr_array((values, (rows, columns)), shape=shape)
         _check_triangles_agree(listed, rows, columns, symmetry, line_of)
         return listed
@@ -99,7 +103,7 @@ def _check_diagonal(
         )
 
 
-def _lists_both_triangles(shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray) -> bool:
+def lists_both_triangles(shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray) -> bool:
     """Whether some entry is listed together with its mirror image."""
     above, below = rows < columns, rows > columns
     if not (above.any() and below.any()):

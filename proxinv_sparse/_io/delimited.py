@@ -1,20 +1,18 @@
 """Tables of numbers in text, as spreadsheets, data frames and people write them."""
 
 import csv
+import io
 import re
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.sparse as sp
 
-from .assembly import from_entries, zero_based
 from .errors import FileFormatError, quoted
-from .limits import require_memory, require_sparse_memory
+from .limits import require_memory
 from .numerals import parse_real_or_complex
-
-DecimalMark = Literal[".", ","]
-Layout = Literal["dense", "triplets"]
+from .reading import DecimalMark, Reading
+from .source import line_at
 
 _Line = tuple[int, str]
 _Row = tuple[int, list[str]]
@@ -40,20 +38,36 @@ _INDEX_NAMES = {"i", "row", "rows"}, {"j", "col", "cols", "column", "columns"}
 @dataclass(frozen=True)
 class TextTable:
     values: np.ndarray
-    lines: list[int]
+    lines: Sequence[int]
     names: list[str]  # of the columns; empty if the file gives none
+    remark: list[str] = field(
+        default_factory=list
+    )  # a word for each column, from a comment or a longer title
+
+    @property
+    def titles(self) -> list[str]:
+        return self.names or self.remark
 
 
-def read_delimited(text: bytes, decimal: DecimalMark | None, *, one_column_is_likely: bool) -> TextTable:
+def read_delimited(
+    text: bytes, reading: Reading, *, start: int = 0, one_column_is_likely: bool = False
+) -> TextTable:
+    """The table that begins at offset `start`."""
+    first_line, text, decimal = line_at(text, start), text[start:], reading.decimal
+    if (plain := _read_plain(text, reading)) is not None:
+        return TextTable(plain, range(first_line, first_line + len(plain)), [])
     require_memory(24 * len(text), "reading the file as a table")
-    numbered = enumerate(text.decode().split("\n"), 1)
+    contents = text.decode().split("\n")
+    numbered = enumerate(contents, first_line)
     lines = [(line, content) for line, content in numbered if not _is_blank_or_comment(content)]
     numeric = [(line, content) for line, content in lines if _is_numeric(content)]
-    delimiter = _find_delimiter([content for _, content in (numeric or lines)[-200:]])
+    delimiter = find_delimiter([content for _, content in (numeric or lines)[-200:]])
     if delimiter == "," and _commas_are_decimal(lines, numeric, decimal, one_column_is_likely):
         delimiter = " "
-    rows = [(line, cells) for line, content in lines if (cells := _split(content, delimiter, line))]
+    rows = [(line, cells) for line, content in lines if (cells := split_cells(content, delimiter, line))]
     names, rows = _without_headings(rows)
+    if _is_header(rows, names, reading):
+        names, rows = rows[0][1], rows[1:]
     if len(names) == len(rows[0][1]) - 1 and _has_quoted_row_numbers(lines, rows[0][0]):
         names = ["", *names]
     names, rows = _without_margin(names, rows)
@@ -64,10 +78,37 @@ def read_delimited(text: bytes, decimal: DecimalMark | None, *, one_column_is_li
                 f"this row has {len(cells)} values, but line {rows[0][0]} has {width}", line
             )
     # Without their values, triplets would pass for a dense table of indices.
-    if len(names) > width and _named_triplet_order(names):
+    if len(names) > width and named_triplet_order(names):
         raise FileFormatError(f"the column {quoted(names[width])} has no values", rows[0][0])
     values = _parse_cells(rows, decimal, delimiter).reshape(len(rows), width)
-    return TextTable(values, [line for line, _ in rows], names if len(names) == width else [])
+    above = "".join(contents[: rows[0][0] - first_line][-1:])
+    remark = re.findall(r"\w+", above) if _COMMENT.match(above) else names[:width]
+    names, remark = (words if len(words) == width else [] for words in (names, remark))
+    return TextTable(values, [line for line, _ in rows], names, remark)
+
+
+def _read_plain(text: bytes, reading: Reading) -> np.ndarray | None:
+    """A shortcut for what programs write: decimal points, blanks or commas, and no header or blank line."""
+    if reading.header or reading.decimal == "," or b"." not in text:
+        return None
+    if text.translate(None, b"0123456789+-.eE, \n"):
+        return None
+    lines = text.count(b"\n", 0, len(text.rstrip())) + 1
+    require_memory(4 * len(text), "reading the file as a table")
+    try:
+        values = np.loadtxt(io.BytesIO(text), delimiter="," if b"," in text else None, ndmin=2, comments=None)
+    except ValueError:
+        return None
+    plain = len(values) == lines and np.isfinite(values).all() and not counts_upwards(values[0])
+    return values if plain else None
+
+
+def counts_upwards(numbers: np.ndarray) -> bool:
+    return (
+        numbers.size > 1
+        and numbers[0] in (0, 1)
+        and np.array_equal(numbers, numbers[0] + np.arange(numbers.size))
+    )
 
 
 def _is_blank_or_comment(content: str) -> bool:
@@ -78,7 +119,7 @@ def _is_numeric(content: str) -> bool:
     return bool(_NUMBERS_ONLY.fullmatch(content) and re.match(r"[\W]*\d", content))
 
 
-def _find_delimiter(sample: list[str]) -> str:
+def find_delimiter(sample: list[str]) -> str:
     """One of ; | tab and comma, or a space for any run of blanks."""
     text = re.sub(r'"[^"\n]*"', "0", "\n".join(sample))
     text = re.sub(r"(?<=\d) ?([+-]) ?(?=[\d.,]+([ed][+-]?\d+)?[ij])(?<! -)", r"\1", text, flags=re.I)
@@ -113,7 +154,7 @@ def _commas_are_decimal(
     )
 
 
-def _split(content: str, delimiter: str, line: int) -> list[str]:
+def split_cells(content: str, delimiter: str, line: int) -> list[str]:
     if '"' in content:
         spaced = " ".join(content.split()) if delimiter == " " else content
         try:
@@ -137,8 +178,6 @@ def _without_headings(rows: list[_Row]) -> tuple[list[str], list[_Row]]:
             "found no numbers. Expected Matrix Market, Harwell-Boeing, .npy, .npz, .mat or delimited text",
             rows[0][0] if rows else 1,
         )
-    if _is_numbered_header(rows[first][1], rows[first + 1 :]):
-        first += 1
     return (rows[first - 1][1] if first else []), rows[first:]
 
 
@@ -153,14 +192,39 @@ def _is_heading(cells: list[str], width: int) -> bool:
     return words > len(data) or (cells[0][:1].isalpha() and cells[0] not in data and len(cells) != width)
 
 
-def _is_numbered_header(cells: list[str], below: list[_Row]) -> bool:
-    """Whether this is the header 0,1,2 or ,0,1,2 that a data frame writes for unnamed columns."""
-    if not below:
+def _is_header(rows: list[_Row], names: list[str], reading: Reading) -> bool:
+    """Whether the first row of numbers is a header, such as a data frame's 0,1,2 or ,0,1,2."""
+    if len(rows) < 2 or (reading.header and len(names) == len(rows[0][1])):
         return False
+    if reading.header is not None:
+        return reading.header
+    (line, cells), below = rows[0], [row for _, row in rows[1:]]
+    counting = [str(k) for k in range(len(cells))]
     if cells[0] == "":
-        return below[0][1][0] != "" and cells[1:] == [str(k) for k in range(len(cells) - 1)]
-    counts_up = len(cells) > 1 and cells == [str(k) for k in range(len(cells))]
-    return counts_up and not any(cell.lstrip("+-").isdigit() for _, row in below for cell in row)
+        return below[0][0] != "" and cells[1:] == counting[:-1]
+    if reading.layout == "dense" or not counts_upwards(_rough_values(cells)):
+        return False
+    fractions = not any(cell.lstrip("+-").isdigit() for row in below for cell in row)
+    square = 2 < len(cells) == len(below) and all(len(row) == len(cells) for row in below)
+    if square and np.array_equal(rest := np.array([_rough_values(row) for row in below]), rest.T):
+        taken = True
+    elif cells != counting or (len(rows) == len(cells) and not fractions):
+        return False
+    else:
+        taken = fractions and not len(rows) == len(cells) == 2
+    reading.guesses.append(
+        f"line {line} counts upwards like the header of a data frame, and was "
+        f"{'dropped' if taken else 'kept as data'}. Pass header=True to drop it, or header=False to keep it"
+    )
+    return taken
+
+
+def _rough_values(cells: list[str]) -> np.ndarray:
+    """For comparing cells before the decimal mark is settled. NaN unless all are plain numbers."""
+    try:
+        return np.array([float(cell.replace(",", ".")) for cell in cells])
+    except ValueError:
+        return np.full(len(cells), np.nan)
 
 
 def _has_quoted_row_numbers(lines: list[_Line], first_line: int) -> bool:
@@ -228,57 +292,9 @@ def _parse_cell(cell: str, decimal: DecimalMark, line: int) -> float | complex:
     return parse_real_or_complex(cell.replace(decimal, "."), line)
 
 
-def as_matrix(table: TextTable, layout: Layout | None) -> np.ndarray | sp.csr_array:
-    """The table itself, or the matrix whose row, column and value it lists on each line."""
-    if layout != "dense" and (order := _named_triplet_order(table.names)):
-        return _from_triplets(table.values[:, order], table.lines)
-    if layout is None and _could_be_triplets(table.values):
-        raise FileFormatError(
-            "these three columns could be a dense matrix, or the row, column and value of each entry. "
-            "Pass layout='dense' or layout='triplets', or save the matrix as Matrix Market",
-            table.lines[0],
-        )
-    return _from_triplets(table.values, table.lines) if layout == "triplets" else table.values
-
-
-def _named_triplet_order(names: list[str]) -> list[int] | None:
+def named_triplet_order(names: list[str]) -> list[int] | None:
     """Where the header puts the row, the column and then the rest, if it names both indices."""
     rows, columns = ([k for k, name in enumerate(names) if name.lower() in known] for known in _INDEX_NAMES)
     if len(rows) != 1 or len(columns) != 1:
         return None
     return rows + columns + [k for k in range(len(names)) if k not in rows + columns]
-
-
-def _could_be_triplets(values: np.ndarray) -> bool:
-    if values.shape[1] != 3 or len(values) <= 3:
-        return False
-    indices = values[:, :2]
-    if (indices != np.floor(indices.real)).any() or (indices.real < 0).any():
-        return False
-    # A constant column is the intercept of a fit, and a huge index would leave most of the matrix empty.
-    return bool((indices != indices[0]).any(axis=0).all() and indices.real.max() <= 10 * len(values))
-
-
-def _from_triplets(values: np.ndarray, lines: list[int]) -> sp.csr_array:
-    if values.shape[1] != 3:
-        raise FileFormatError(
-            f"triplets have three columns, not {values.shape[1]}. "
-            "If the table is the matrix itself, pass layout='dense'",
-            lines[0],
-        )
-    indices = values[:, :2]
-    if indices.imag.any():
-        raise FileFormatError("an index is complex", lines[int(indices.imag.any(axis=1).argmax())])
-    if values[0, 2] == len(indices) - 1 > 1 and (indices.real[0] >= indices.real.max(axis=0)).all():
-        raise FileFormatError(
-            "this line looks like the sizes of the matrix, not an entry. If it is, put the line "
-            "'%%MatrixMarket matrix coordinate real general' above it; if not, move it further down",
-            lines[0],
-        )
-    one_based = indices.real + (indices.real.min() == 0)
-    height, width = (int(np.clip(largest, 1, 1e18)) for largest in one_based.max(axis=0))
-    require_sparse_memory((height, width), len(indices), lines[int(one_based.max(axis=1).argmax())])
-    line_of = lines.__getitem__
-    rows = zero_based(one_based[:, 0], height, "row index", line_of)
-    columns = zero_based(one_based[:, 1], width, "column index", line_of)
-    return from_entries((height, width), rows, columns, values[:, 2], "general", line_of)

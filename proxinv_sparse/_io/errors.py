@@ -1,5 +1,6 @@
-"""The one error that every reader raises."""
+"""The one error that every reader raises, and the one warning."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -21,6 +22,19 @@ class FileFormatError(ValueError):
     def __str__(self) -> str:
         place = self.path if self.line is None else f"{self.path}, line {self.line}"
         return f"{place}: {self.cause}"
+
+
+class FileFormatWarning(UserWarning):
+    """A file could mean two things. The message says which was taken, and how to ask for the other."""
+
+
+@contextmanager
+def blaming(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except FileFormatError as error:
+        error.path = error.path or os.fspath(path)
+        raise
 
 
 def quoted(text: str | bytes) -> str:

@@ -2,10 +2,12 @@
 
 import itertools
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.linalg import norm
 
 from .assembly import LineOfEntry, Symmetry, Table, first_true, from_entries, zero_based
 from .errors import FileFormatError, quoted
@@ -14,17 +16,21 @@ from .numerals import parse_count, parse_real
 
 # The line that gives the type, then the line of Fortran formats.
 _MATRIX_HEADER = re.compile(
-    rb"^[ \t]*[a-z]{3}(?:[ \t]+[+-]?\d+){3,4}[ \t]*\n\s*\([ \t\d]*i", re.IGNORECASE | re.MULTILINE
+    rb"^[ \t]*[a-z]{3}(?:[ \t]+[+-]?\d+){3,4}[ \t]*\n\s*\([ \t\dx,(]*i", re.IGNORECASE | re.MULTILINE
 )
 _SUPPLEMENT_HEADER = re.compile(
     rb"^(?:ord|rhs|sln|est|evl|svl|evc|svc|sbv|sbm|sbp|ipt|icv|lvl|geo|avl)"
     rb"[lrs ][dse ].{9} [rcip](?:[ \t]+\d+){2,3}[ \t]*\n\s*\(",
     re.IGNORECASE | re.MULTILINE,
 )
-_RHS_HEADER = re.compile(rb"\s*([fm])[a-z ]{0,2}\s*(\S+)(?:\s+(\S+))?\s*", re.IGNORECASE)
+_RHS_HEADER = re.compile(rb"\s*([fm][a-z ]{0,2})\s*(\S+)(?:\s+(\S+))?\s*", re.IGNORECASE)
+_SCALE = re.compile(rb"([+-]?\d{1,2})p,?")
 _FORMAT = re.compile(
-    rb"\((?:([+-]?\d{1,2})p,?)?(\d{0,4})\(?(?:([+-]?\d{1,2})p,?)?(i|es|en|[edfg])(\d{1,3})(?:\.\d+(?:e\d+)?)?\)?\)"
+    rb"\((?:(?P<margin>\d{1,2})x,?)?(?P<count>\d{0,4})(?P<group>\((?:(?P<before>\d{1,2})x,?)?(?P<times>\d{0,2}))?"
+    rb"(?P<letter>i|es|en|[edfg])(?P<width>\d{1,3})(?:\.(?P<decimals>\d{1,2})(?:e\d+)?)?"
+    rb"(?(group)(?:,(?P<after>\d{1,2})x)?\))(?:,\d{1,2}x)?\)"
 )
+_EXPONENT = re.compile(rb"[\d.][edq+-]", re.IGNORECASE)
 _SYMMETRIES: dict[str, Symmetry] = {
     "u": "general",
     "r": "general",
@@ -34,23 +40,33 @@ _SYMMETRIES: dict[str, Symmetry] = {
 }
 _FORTRAN_LETTERS = bytes.maketrans(b"dDe", b"EEE")
 _HEADER_BYTES = 2**12
+# A solution with few digits fits to within this, and one with a misplaced decimal point does not.
+_MISFIT = 0.01
 
 
 @dataclass(frozen=True)
 class _Format:
-    per_line: int
+    starts: tuple[int, ...]  # of the fields of a line
     width: int
-    scale: int  # the power of ten by which a format such as 1P,5F16.8 multiplied what it wrote
+    margin: int  # blanks before them on the first line only: Fortran goes on from the last group
+    letter: bytes
+    scale: int  # k of kP
+    decimals: int  # d of Fw.d
+
+    @property
+    def per_line(self) -> int:
+        return len(self.starts)
 
 
 class _Cards:
     """The lines that are not blank, read in order."""
 
-    def __init__(self, text: bytes, start: int) -> None:
+    def __init__(self, text: bytes, start: int, guesses: list[str], as_written: bool = False) -> None:
         require_memory(4 * len(text) + 100 * text.count(b"\n"), "reading the file")
         numbered = enumerate(text[start:].split(b"\n"), text.count(b"\n", 0, start) + 1)
         self._cards = [(line, card) for line, card in numbered if card.strip()]
         self._position = 0
+        self._guesses, self._as_written = guesses, as_written
 
     def take(self, count: int, what: str) -> list[tuple[int, bytes]]:
         left = len(self._cards) - self._position
@@ -77,8 +93,26 @@ class _Cards:
             return cards[entry // layout.per_line][0]
 
         ends_file = self._position == len(self._cards)
-        fields = _split_fields(cards, count, layout, what, ends_file) if count else []
-        return _parse_fields(fields, line_of) / 10.0**layout.scale, line_of
+        fields, in_columns = _split_fields(cards, count, layout, what, ends_file) if count else ([], True)
+        numbers = _parse_fields(fields, line_of)
+        joined = b"".join(fields).translate(_FORTRAN_LETTERS)
+        complete = joined.count(b".") == count and (not layout.scale or joined.count(b"E") == count)
+        if complete or layout.letter == b"i" or self._as_written:
+            return numbers, line_of
+        # kP scales a field with no exponent, and one with no point has d implied decimals. A writer that
+        # ignored the columns knew neither rule, unless it declared a scale for F.
+        scale = layout.scale if in_columns or layout.letter == b"f" else 0
+        scales = np.array([0 if _EXPONENT.search(field) else scale for field in fields])
+        pointless = np.array([b"." not in field and b"," not in field for field in fields])
+        implied = in_columns * layout.decimals * pointless
+        unusual = (numbers != 0) & (implied + scales * (layout.letter != b"f") != 0)
+        numbers = numbers / 10.0 ** (scales + implied)
+        if (entry := first_true(unusual)) is not None:
+            self._guesses.append(
+                f"{quoted(fields[entry])} on line {line_of(entry)} was read as {numbers[entry]:.15g}, by "
+                f"Fortran's rules. To have such fields read as written, declare them F{layout.width}.0"
+            )
+        return numbers, line_of
 
     def values(self, count: int, layout: _Format, field: str, what: str) -> np.ndarray:
         if field == "c":
@@ -110,26 +144,32 @@ class _Cards:
 
 def _split_fields(
     cards: list[tuple[int, bytes]], count: int, layout: _Format, what: str, ends_file: bool
-) -> list[bytes]:
-    """Cut at the declared columns, where numbers may touch, or at blanks if the writer ignored its format."""
+) -> tuple[list[bytes], bool]:
+    """Cut at the declared columns, where numbers may touch, or at blanks if the writer ignored its format.
+
+    Also says whether the fields keep to the columns.
+    """
     counts = [layout.per_line] * (len(cards) - 1) + [count - layout.per_line * (len(cards) - 1)]
+    texts = [card for _, card in cards]
+    texts[0] = texts[0][layout.margin :]
+    starts, width = layout.starts, layout.width
+    cut = [text[k : k + width] for text, fields in zip(texts, counts, strict=True) for k in starts[:fields]]
     # The last line proves less: it may be cut short, or keep the remains of the line above.
-    witnesses = zip(cards[:-1] or cards, counts, strict=False)
-    if not all(len(card.rstrip()) == fields * layout.width for (_, card), fields in witnesses):
+    witnesses = zip(texts[:-1] or texts, counts, strict=False)
+    if not all(len(text.rstrip()) == starts[fields - 1] + width for text, fields in witnesses):
         words = [card.split() for _, card in cards]
         if list(map(len, words)) == counts:
-            return list(itertools.chain.from_iterable(words))
-    cut: list[bytes] = []
-    for (line, card), fields in zip(cards, counts, strict=True):
-        end = fields * layout.width
+            free = list(itertools.chain.from_iterable(words))
+            return free, free == [field.strip() for field in cut]
+    for (line, card), text, fields in zip(cards, texts, counts, strict=True):
+        end = starts[fields - 1] + width
         # A number may end short of its field, but at the end of the file that means it was cut.
-        shortest = end if ends_file and line == cards[-1][0] else end - layout.width + 1
-        if len(card) < shortest or card[end : end + 1].strip():
+        shortest = end if ends_file and line == cards[-1][0] else end - width + 1
+        if len(text) < shortest or text[end : end + 1].strip():
             raise FileFormatError(
-                f"expected {fields} {what}, each {layout.width} characters wide, found {quoted(card)}", line
+                f"expected {fields} {what}, each {width} characters wide, found {quoted(card)}", line
             )
-        cut += (card[start : start + layout.width] for start in range(0, end, layout.width))
-    return cut
+    return cut, True
 
 
 def _parse_fields(fields: list[bytes], line_of: LineOfEntry) -> np.ndarray:
@@ -146,8 +186,27 @@ def _parse_fields(fields: list[bytes], line_of: LineOfEntry) -> np.ndarray:
     numbers = np.empty(len(fields))
     for entry, field in enumerate(fields):
         word = re.sub(r"(?<=\d[deDE]) (?=\d)", "+", field.decode(errors="replace").strip())
+        word = re.sub(r"(?<=[\d.])(?=[+-]\d{1,3}$)", "e", word)  # the letter of an exponent is optional
         numbers[entry] = parse_real(word.replace(",", "."), line_of(entry))
     return numbers
+
+
+def _parse_format(written: bytes) -> _Format | None:
+    """One repeated kind of field, with a scale factor and skipped columns: (1P,4E20.12) or (3(1X,E11.4))."""
+    bare = b"".join(written.lower().split())
+    scale, match = _SCALE.search(bare), _FORMAT.fullmatch(_SCALE.sub(b"", bare, count=1))
+    if match is None:
+        return None
+    count, times = (int(match[name] or 1) for name in ("count", "times"))
+    margin, before, width, after, decimals = (
+        int(match[name] or 0) for name in ("margin", "before", "width", "after", "decimals")
+    )
+    if not count * times * width:
+        return None
+    first_only = margin if match["group"] else 0
+    offset, stride = margin - first_only + before, before + times * width + after
+    starts = tuple(offset + group * stride + k * width for group in range(count) for k in range(times))
+    return _Format(starts, width, first_only, match["letter"], int(scale[1]) if scale else 0, decimals)
 
 
 def _read_formats(cards: _Cards, needed: int) -> list[_Format]:
@@ -155,15 +214,13 @@ def _read_formats(cards: _Cards, needed: int) -> list[_Format]:
     ((line, card),) = cards.take(1, "formats")
     formats: list[_Format] = []
     for written in re.findall(rb"\((?:[^()]|\([^()]*\))*\)", card):
-        match = _FORMAT.fullmatch(b"".join(written.lower().split()))
-        if match is None or int(match[2] or 1) == 0 or int(match[5]) == 0:
+        if (layout := _parse_format(written)) is None:
             if len(formats) >= needed:
                 break
             raise FileFormatError(
                 f"the Fortran format {quoted(written)} is not of a form like (16I5) or (1P,4E20.12)", line
             )
-        scale = int(match[1] or match[3] or 0) if match[4] == b"f" else 0
-        formats.append(_Format(int(match[2] or 1), int(match[5]), scale))
+        formats.append(layout)
     if len(formats) < needed:
         raise FileFormatError(f"expected {needed} Fortran formats, found {quoted(card)}", line)
     return formats
@@ -173,11 +230,28 @@ def is_harwell_boeing(text: bytes) -> bool:
     return bool(_MATRIX_HEADER.search(text, 0, _HEADER_BYTES))
 
 
-def read_harwell_boeing(text: bytes, *, with_rhs: bool) -> tuple[sp.csr_array, Table | None]:
+def read_harwell_boeing(
+    text: bytes, guesses: list[str], *, with_rhs: bool
+) -> tuple[sp.csr_array, Table | None]:
     """The matrix and, if they are asked for and present, its right-hand sides as columns."""
     header = _MATRIX_HEADER.search(text, 0, _HEADER_BYTES)
     assert header is not None
-    cards = _Cards(text, header.start())
+    doubts: list[str] = []
+    matrix, rhs, _ = _read_blocks(_Cards(text, header.start(), doubts), with_rhs=with_rhs)
+    if doubts:  # C programs print whole numbers under F7.1 too. A solution in the file shows what was meant
+        with suppress(FileFormatError):
+            cards = _Cards(text, header.start(), [], as_written=True)
+            written, loads, solutions = _read_blocks(cards, with_rhs=True, with_solutions=True)
+            fitted = None if solutions is None else written @ solutions
+            if fitted is not None and norm(fitted - loads) < _MISFIT * norm(fitted):
+                return written, loads if with_rhs else None
+    guesses += doubts
+    return matrix, rhs
+
+
+def _read_blocks(
+    cards: _Cards, *, with_rhs: bool, with_solutions: bool = False
+) -> tuple[sp.csr_array, Table | None, Table | None]:
     field, symmetry, shape, count = _read_type(cards)
     formats = _read_formats(cards, 2 if field == "p" else 3)
     rhs_header = cards.take_if(_RHS_HEADER)
@@ -186,17 +260,22 @@ def read_harwell_boeing(text: bytes, *, with_rhs: bool) -> tuple[sp.csr_array, T
     values = np.ones(count) if field == "p" else cards.values(count, formats[2], field, "values")
     matrix = from_entries(shape, rows, columns, values, symmetry, line_of)
     if not with_rhs or rhs_header is None:
-        return matrix, None
+        return matrix, None, None
 
     line, match = rhs_header
     rhs_shape = shape[0], parse_count(match[2], "the number of right-hand sides", line)
     if rhs_shape[1] == 0:
-        return matrix, None
+        return matrix, None, None
     if len(formats) < (3 if field == "p" else 4):
         raise FileFormatError("right-hand sides are declared, but the line above gives them no format", line)
-    sparse = match[1].lower() == b"m"
+    kinds = match[1].lower()
+    sparse = kinds.startswith(b"m")
     rhs_count = parse_count(match[3] or b"", "the number of their entries", line) if sparse else None
-    return matrix, _read_vectors(cards, rhs_shape, rhs_count, formats, field, line)
+    rhs, solutions = _read_vectors(cards, rhs_shape, rhs_count, formats, field, line), None
+    if with_solutions and b"x" in kinds and not sparse:
+        for _ in range(1 + (b"g" in kinds)):  # starting guesses come first
+            solutions = _read_vectors(cards, (shape[1], rhs_shape[1]), None, formats, field, line)
+    return matrix, rhs, solutions
 
 
 def _read_type(cards: _Cards) -> tuple[str, Symmetry, tuple[int, int], int]:
@@ -247,11 +326,11 @@ def is_supplement(text: bytes) -> bool:
     return bool(_SUPPLEMENT_HEADER.search(text, 0, _HEADER_BYTES))
 
 
-def read_supplement(text: bytes) -> Table:
+def read_supplement(text: bytes, guesses: list[str]) -> Table:
     """The vectors of a Rutherford-Boeing supplementary file: right-hand sides, solutions or estimates."""
     header = _SUPPLEMENT_HEADER.search(text, 0, _HEADER_BYTES)
     assert header is not None
-    cards = _Cards(text, header.start())
+    cards = _Cards(text, header.start(), guesses)
     ((line, card),) = cards.take(1, "type")
     kind, storage, field = card[:3].lower(), card[4:5].lower(), card[15:16].decode().lower()
     if kind not in (b"rhs", b"sln", b"est") or storage == b"e" or field == "p":

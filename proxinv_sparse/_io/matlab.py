@@ -1,4 +1,4 @@
-"""MATLAB .mat files, versions 4 to 7.
+"""MATLAB .mat files, versions 4 to 7.3.
 
 SciPy's compiled reader of versions 5 to 7 can crash the process on a damaged file, so the part of that format
 which holds numbers is read here: dense and sparse arrays, and structs of them. Version 4 is left to SciPy,
@@ -17,8 +17,9 @@ import scipy.io
 import scipy.sparse as sp
 
 from .assembly import Table, from_columns, in_double_precision
-from .errors import FileFormatError, blaming_damage
+from .errors import blaming_damage
 from .limits import ExpansionBudget, require_memory
+from .matlab_hdf5 import read_version_7_3
 from .variables import Variable
 
 # `write_array` adds a text variable of this name beside a table of one row, lest it be taken for a vector.
@@ -56,9 +57,7 @@ def read_matlab(data: bytes, budget: ExpansionBudget) -> tuple[dict[str, Variabl
     if _is_version_4(data):
         return _read_version_4(data), set()
     if 2 in data[124:126]:
-        raise FileFormatError(
-            "MATLAB 7.3 (HDF5) files are not read. In MATLAB, save it again with save(name, '-v7')"
-        )
+        return read_version_7_3(data, budget), set()
     reader = _Reader(_BYTE_ORDERS[data[126:128]])
     with blaming_damage("MATLAB file"):
         for kind, content in reader.elements(memoryview(data)[_HEADER_BYTES:]):

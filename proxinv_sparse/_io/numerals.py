@@ -15,7 +15,7 @@ _COMPLEX = re.compile(rf"(?:([+-]?{_UNSIGNED}) *(?=[+-]))?([+-]?) *({_UNSIGNED})
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", _FLAGS)
 
 
-def parse_real(word: str, line: int) -> float:
+def parse_real(word: str, line: int | None) -> float:
     """The finite number that the whole of `word` spells."""
     match = _REAL.fullmatch(word) or _LETTERLESS_EXPONENT.fullmatch(word)
     if match is None:

@@ -2,22 +2,30 @@
 
 import os
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .assembly import Table, first_true, in_double_precision
-from .delimited import DecimalMark, Layout, as_matrix, read_delimited
-from .errors import WORKBOOKS_NOT_READ, FileFormatError
+from .abaqus import lists_nodal_loads, placed_loads, start_of_loads
+from .assembly import Symmetry, Table, first_true, in_double_precision
+from .delimited import TextTable, read_delimited
+from .errors import WORKBOOKS_NOT_READ, FileFormatError, FileFormatWarning, blaming
+from .exports import cause_of_refusal, read_export
 from .harwell_boeing import is_harwell_boeing, is_supplement, read_harwell_boeing, read_supplement
 from .limits import require_memory, require_sparse_memory
 from .matlab import COLUMNS_NOTE, is_matlab, read_matlab
 from .matrix_market import is_matrix_market, read_large_and_clean, read_matrix_market
 from .numpy_files import read_npy, read_npz
+from .petsc import is_petsc, read_petsc
+from .reading import DecimalMark, Layout, Reading
 from .source import load, plain_text
+from .tables import as_matrix, as_rhs
+from .triangles import lone_triangle, mirrored
 from .variables import Variable, choose_companion, choose_matrix, choose_rhs
 
 _SAVE_AS = "Save the array as Matrix Market, .npz, .npy or .mat (in MATLAB or Octave, with save -v7)"
@@ -28,7 +36,7 @@ _FORMS_NOT_READ = (
         rb"(# Created by Octave.*\r?\n)?# name: .*\r?\n# type: ",
         f"Octave's text format is not read. {_SAVE_AS}",
     ),
-    (rb"\x00\x12\x7b[\x4e\x50]", f"PETSc binary files are not read. {_SAVE_AS}"),
+    (rb"\x18\0\0\0(?s:.{24})\x18\0\0\0", f"Nastran's binary OUTPUT4 is not read. {_SAVE_AS}"),
     (rb"\xd0\xcf\x11\xe0", WORKBOOKS_NOT_READ),
     (
         rb"\xfd7zXZ\x00|\x28\xb5\x2f\xfd",
@@ -44,22 +52,30 @@ def read_matrix(
     *,
     variable: str | None = None,
     layout: Layout | None = None,
+    symmetry: Symmetry | None = None,
+    header: bool | None = None,
     decimal: DecimalMark | None = None,
     max_bytes: int | None = None,
 ) -> sp.csr_array:
-    """Read a matrix from a Matrix Market, Harwell-Boeing, .npz, .npy, .mat or delimited text file.
+    """Read a matrix from Matrix Market, Harwell-Boeing, NumPy, MATLAB, delimited text or a solver's export.
 
     The format, and gzip or bzip2 compression, are recognised by content. The keywords are needed only when
-    an error message asks for one.
+    an error or a warning asks for one.
 
     Parameters
     ----------
     path
         The file.
     variable
-        Which array to take from a .mat or .npz file, such as ``"K"`` or ``"Problem.A"``.
+        Which array to take from a .mat, .npz or PETSc file, such as ``"K"`` or ``"Problem.A"``.
     layout
-        Whether delimited text is the ``"dense"`` matrix itself, or ``"triplets"`` of row, column and value.
+        Whether delimited text is the ``"dense"`` matrix itself, ``"triplets"`` of row, column and value, or
+        ``"indexed"`` rows that each begin with their number.
+    symmetry
+        ``"symmetric"``, ``"hermitian"`` or ``"skew-symmetric"`` mirrors a file that holds one triangle.
+        ``"general"`` takes the entries as they are listed, unless the file itself declares a symmetry.
+    header
+        Whether the first row of numbers in delimited text is a header.
     decimal
         The decimal mark of delimited text, ``"."`` or ``","``.
     max_bytes
@@ -77,19 +93,25 @@ def read_matrix(
         If the file is malformed, ambiguous or too large. The message names the file, line and cause.
     OSError
         If the file cannot be opened.
+
+    Warns
+    -----
+    FileFormatWarning
+        If the file could mean something else. The message says what was taken, and how to override it.
     """
-    _check_options(decimal, max_bytes, layout)
-    with _blaming(path):
-        table = read_large_and_clean(Path(path)) if variable is None else None
-        if table is None:
-            table = _File(Path(path), variable, decimal, max_bytes).matrix(layout)
-        return _as_csr(table)
+    reading = Reading(Path(path), variable, layout, symmetry, header, decimal, max_bytes)
+    with _reporting(path, reading):
+        table = read_large_and_clean(reading.path) if variable is None else None
+        return _File(reading).matrix() if table is None else _completed(table, reading, declared=True)
 
 
 def read_rhs(
     path: str | os.PathLike[str],
     *,
     variable: str | None = None,
+    layout: Layout | None = None,
+    header: bool | None = None,
+    matrix: str | os.PathLike[str] | None = None,
     decimal: DecimalMark | None = None,
     max_bytes: int | None = None,
 ) -> np.ndarray:
@@ -97,46 +119,40 @@ def read_rhs(
 
     The file holds a vector or a matrix in any format that `read_matrix` reads. From a Harwell-Boeing matrix
     file or a SuiteSparse ``Problem`` struct, the right-hand sides stored beside the matrix are taken. The
-    result is dense, of float64 or complex128. Keywords and errors are those of `read_matrix`.
+    result is dense, of float64 or complex128. Keywords, errors and warnings are those of `read_matrix`.
+    Abaqus lists loads by node, so they need `matrix`, the file of the matrix that they belong to.
     """
-    _check_options(decimal, max_bytes)
-    with _blaming(path):
-        return _as_dense(_File(Path(path), variable, decimal, max_bytes).rhs())
+    reading = Reading(Path(path), variable, layout, None, header, decimal, max_bytes)
+    with _reporting(path, reading):
+        return _as_dense(_File(reading).rhs(matrix))
 
 
-def read_system(
-    path: str | os.PathLike[str],
-    *,
-    variable: str | None = None,
-    layout: Layout | None = None,
-    decimal: DecimalMark | None = None,
-    max_bytes: int | None = None,
-) -> tuple[sp.csr_array, np.ndarray | None]:
+def read_system(path: str | os.PathLike[str], **keywords: Any) -> tuple[sp.csr_array, np.ndarray | None]:
     """The matrix, and the right-hand sides beside it or None. The file is read once, as a pipe must be."""
-    _check_options(decimal, max_bytes, layout)
-    with _blaming(path):
-        file = _File(Path(path), variable, decimal, max_bytes)
-        matrix, rhs = _as_csr(file.matrix(layout)), file.embedded_rhs()
+    reading = Reading(Path(path), **keywords)
+    with _reporting(path, reading):
+        file = _File(reading)
+        matrix, rhs = file.matrix(), file.embedded_rhs()
         return matrix, None if rhs is None else _as_dense(rhs)
 
 
 class _File:
     """A recognised file. It holds named variables, one array, or text."""
 
-    def __init__(
-        self, path: Path, variable: str | None, decimal: DecimalMark | None, max_bytes: int | None
-    ) -> None:
-        self._variable, self._decimal = variable, decimal
+    def __init__(self, reading: Reading) -> None:
+        self._reading, self._variable = reading, reading.variable
         self._variables: dict[str, Variable] | None = None
         self._array: np.ndarray | None = None
         self._rows_are_vectors = False
         self._text = b""
 
-        data, budget = load(path, max_bytes)
+        data, budget = load(reading.path, reading.max_bytes)
         if data.startswith(b"\x93NUMPY"):
             self._array = read_npy(data)
         elif data.startswith((b"PK\3\4", b"PK\5\6")):
             self._variables = read_npz(data, budget)
+        elif is_petsc(data):
+            self._variables = read_petsc(data)
         elif is_matlab(data):
             self._variables, others = read_matlab(data, budget)
             self._rows_are_vectors = COLUMNS_NOTE not in others  # MATLAB has no arrays of one dimension
@@ -145,19 +161,25 @@ class _File:
                 if re.match(signature, data):
                     raise FileFormatError(cause)
             self._text = plain_text(data)
-        if variable is not None and self._variables is None:
-            raise FileFormatError(f"variable={variable!r} was given, but this is not a .mat or .npz file")
+        if self._variable is not None and self._variables is None:
+            raise FileFormatError(
+                f"variable={self._variable!r} was given, but this is not a .mat or .npz file, nor PETSc's"
+            )
 
-    def matrix(self, layout: Layout | None) -> Table:
+    def matrix(self) -> sp.csr_array:
+        reading = self._reading
         if self._variables is not None:
-            return self._variables[self._matrix_name(self._variables)].load()
-        if is_harwell_boeing(self._text):
-            return read_harwell_boeing(self._text, with_rhs=False)[0]
-        if (table := self._lone_table()) is not None:
-            return table
-        return as_matrix(read_delimited(self._text, self._decimal, one_column_is_likely=False), layout)
+            table = self._variables[self._matrix_name(self._variables)].load()
+        elif is_harwell_boeing(self._text):
+            table = read_harwell_boeing(self._text, reading.guesses, with_rhs=False)[0]
+        elif (table := self._lone_table()) is None:
+            with self._naming_the_format():
+                table = self._export()
+                table = as_matrix(read_delimited(self._text, reading), reading) if table is None else table
+            return _completed(table, reading, declared=False)
+        return _completed(table, reading, declared=True)
 
-    def rhs(self) -> Table:
+    def rhs(self, matrix: str | os.PathLike[str] | None) -> Table:
         if self._is_problem() or is_harwell_boeing(self._text):
             if (embedded := self.embedded_rhs()) is None:
                 raise FileFormatError(
@@ -169,12 +191,46 @@ class _File:
             return _upright(table) if self._rows_are_vectors else table
         if (table := self._lone_table()) is not None:
             return table
-        delimited = read_delimited(self._text, self._decimal, one_column_is_likely=True)
-        return delimited.values if delimited.names else _upright(delimited.values)
+        reading = self._reading
+        with self._naming_the_format():
+            if reading.layout is None and (start := start_of_loads(self._text)) is not None:
+                return self._nodal_loads(read_delimited(self._text, reading, start=start), matrix)
+            if (table := self._export()) is not None:
+                return table
+            delimited = read_delimited(self._text, reading, one_column_is_likely=True)
+        if reading.layout is None and lists_nodal_loads(delimited):
+            return self._nodal_loads(delimited, matrix)
+        return as_rhs(delimited, reading)
+
+    def _nodal_loads(self, loads: TextTable, matrix: str | os.PathLike[str] | None) -> Table:
+        if matrix is None:
+            raise FileFormatError(
+                "these loads are listed by node, as in Abaqus, and only the matrix can tell their rows. "
+                "Give its file as the keyword matrix"
+            )
+        reading = Reading(Path(matrix), decimal=self._reading.decimal, max_bytes=self._reading.max_bytes)
+        with blaming(matrix):
+            text = _File(reading)._text
+            tabular = text and not (is_matrix_market(text) or is_harwell_boeing(text))
+            entries = read_delimited(text, reading).values if tabular else np.empty((0, 0))
+        return placed_loads(loads, entries)
+
+    def _export(self) -> Table | None:
+        as_table = self._reading.layout in ("dense", "indexed") or self._reading.header
+        return None if as_table else read_export(self._text, self._reading)
+
+    @contextmanager
+    def _naming_the_format(self) -> Iterator[None]:
+        try:
+            yield
+        except FileFormatError:
+            if cause := cause_of_refusal(self._text):
+                raise FileFormatError(cause) from None
+            raise
 
     def embedded_rhs(self) -> Table | None:
         if is_harwell_boeing(self._text):
-            return read_harwell_boeing(self._text, with_rhs=True)[1]
+            return read_harwell_boeing(self._text, self._reading.guesses, with_rhs=True)[1]
         if self._variables is None:
             return None
         matrix = self._matrix_name(self._variables)
@@ -196,25 +252,25 @@ class _File:
             return self._array
         if is_matrix_market(self._text):
             return read_matrix_market(self._text)
-        return read_supplement(self._text) if is_supplement(self._text) else None
-
-
-def _check_options(decimal: DecimalMark | None, max_bytes: int | None, layout: Layout | None = None) -> None:
-    if layout not in (None, "dense", "triplets"):
-        raise ValueError(f"layout must be 'dense' or 'triplets', not {layout!r}")
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
-    if max_bytes is not None and not max_bytes > 0:
-        raise ValueError(f"max_bytes must be positive, not {max_bytes!r}")
+        return read_supplement(self._text, self._reading.guesses) if is_supplement(self._text) else None
 
 
 @contextmanager
-def _blaming(path: str | os.PathLike[str]) -> Iterator[None]:
-    try:
+def _reporting(path: str | os.PathLike[str], reading: Reading) -> Iterator[None]:
+    with blaming(path):
         yield
-    except FileFormatError as error:
-        error.path = os.fspath(path)
-        raise
+    for guess in dict.fromkeys(reading.guesses):
+        warnings.warn(f"{os.fspath(path)}: {guess}", FileFormatWarning, stacklevel=4)
+
+
+def _completed(table: Table, reading: Reading, *, declared: bool) -> sp.csr_array:
+    """The matrix that `table` stands for. `declared` if its format says that it is all there."""
+    matrix = _as_csr(table)
+    if reading.symmetry is not None:
+        return _as_csr(mirrored(matrix, reading.symmetry))
+    if sp.issparse(table) and (doubt := lone_triangle(matrix, declared_general=declared)):
+        reading.guesses.append(doubt)
+    return matrix
 
 
 def _upright(table: Table) -> Table:

@@ -59,7 +59,7 @@ def plain_text(data: bytes) -> bytes:
     data = data.removesuffix(b"\x1a")  # the end-of-file mark of DOS
     if (position := data.find(b"\0")) >= 0:
         raise FileFormatError(
-            "found binary data, but this is not a NumPy or MATLAB file. If it is not damaged, "
+            "found binary data, but this is not a NumPy, MATLAB or PETSc file. If it is not damaged, "
             "save it as Matrix Market, .npz, .npy, .mat or delimited text",
             line_at(data, position),
         )

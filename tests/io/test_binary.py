@@ -3,8 +3,10 @@
 import io
 import pickle
 import struct
+import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -84,6 +86,86 @@ def test_files_that_matlab_itself_wrote():
         )
 
 
+def mat_7_3(**variables) -> bytes:
+    def put(parent, name, value):
+        def stored(array):
+            pairs = np.rec.fromarrays([array.real, array.imag], names="real,imag")
+            return pairs if array.dtype.kind == "c" else array
+
+        kind = "double"
+        if isinstance(value, dict):
+            node, kind = parent.create_group(name), "struct"
+            for item in value.items():
+                put(node, *item)
+        elif isinstance(value, str):
+            node, kind = parent.create_dataset(name, data=[[ord(c)] for c in value], dtype="u2"), "char"
+        elif sp.issparse(value):
+            node = parent.create_group(name)
+            node.attrs["MATLAB_sparse"] = np.uint64(value.shape[0])
+            node["jc"] = value.indptr.astype("u8")
+            if value.nnz:
+                node["ir"], node["data"] = value.indices.astype("u8"), stored(value.data)
+        else:
+            node = parent.create_dataset(name, data=stored(np.atleast_2d(value).T), compression="gzip")
+        node.attrs["MATLAB_class"] = np.bytes_(kind)
+
+    stream = io.BytesIO()
+    with h5py.File(stream, "w", userblock_size=512) as file:
+        for item in variables.items():
+            put(file, *item)
+    return b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + stream.getvalue()[128:]
+
+
+@pytest.mark.parametrize("scale", [1, 1 - 2j, 0])
+@pytest.mark.parametrize("form", [np.asarray, sp.csc_array])
+def test_matlab_7_3(saved, form, scale):
+    for content in (
+        mat_7_3(K=form(scale * MATRIX), f=LOAD, title="ab"),
+        mat_7_3(Problem={"A": form(scale * MATRIX), "b": LOAD[:, None], "name": "ab"}),
+    ):
+        matrix, rhs = read_system(saved(content))
+        assert_array_equal(matrix.toarray(), scale * MATRIX)
+        assert rhs.tolist() == read_rhs(saved(content)).tolist() == [4, 5]
+
+
+def test_matlab_7_3_as_matlab_wrote_it():
+    path = Path(scipy.io.matlab.__file__).parent / "tests" / "data" / "testhdf5_7.4_GLNX86.mat"
+    if not path.exists():
+        pytest.skip("SciPy is installed without its test data")
+    np.testing.assert_allclose(read_matrix(path).toarray(), [np.pi / 4 * np.arange(9)])
+
+
+def test_matlab_7_3_refusals(saved, refused, monkeypatch):
+    refused(mat_7_3(K=MATRIX)[:-100], "damaged or cut short")
+    refused(mat_7_3(K=np.zeros((99, 99))), "expands past the limit", max_bytes=1000)
+    path = saved(mat_7_3(K=MATRIX))
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    with pytest.raises(ImportError, match=r"-v7.*\[hdf5\]"):
+        read_matrix(path)
+
+
+@pytest.mark.parametrize("index", [">i4", ">i8"])
+@pytest.mark.parametrize("scale", [1.0, 1 - 2j])
+def test_petsc_binary(saved, refused, index, scale):
+    def record(integers, values):
+        values = scale * np.array(values)
+        return np.array(integers, index).tobytes() + values.astype(values.dtype.newbyteorder(">")).tobytes()
+
+    sparse = record([1211216, 2, 3, 3, 2, 1, 0, 2, 1], [1, 2, 3])
+    dense, load = record([1211216, 2, 3, -1], MATRIX), record([1211214, 2], LOAD)
+    for content in (sparse + load, record([1211218, 2, 0, 1], []) + dense + load):
+        matrix, rhs = read_system(saved(content))
+        assert_array_equal(matrix.toarray(), scale * MATRIX)
+        assert_array_equal(rhs, scale * LOAD)
+    assert_array_equal(read_rhs(saved(load)), scale * LOAD)
+    two_loads = sparse + load + record([1211214, 2], -LOAD)
+    refused(two_loads, "any of 'vec1' .*, 'vec2'", read=read_rhs)
+    assert_array_equal(read_rhs(saved(two_loads), variable="vec2"), -scale * LOAD)
+    refused(sparse[:-3], "PETSc binary file is damaged")
+    refused(record([1211216, 2, 3, 3, 2, 1, 0, 7, 1], [1, 2, 3]), "outside its shape")
+    refused(record([1211216, 2, 3, 3, 1, 1, 0, 2, 1], [1, 2, 3]), "declares 3 entries")
+
+
 def test_nothing_is_unpickled(refused, tmp_path):
     witness = tmp_path / "unpickled"
 
@@ -123,6 +205,6 @@ def test_refusals(refused):
     refused(written(np.save, MATRIX).replace(b"(2, 3), }      ", b"(2, 3000000), }"), "the file holds 48")
     refused(mat(title="words"), "no numeric array")
     refused(mat(K=MATRIX)[:-8], "cut short")
-    refused(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + bytes(400), r"MATLAB 7\.3 .*-v7")
+    refused(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + bytes(400), r"MATLAB 7\.3 file is damaged")
     rows = struct.pack("<3i", 0, 1, 0)
     refused(mat(K=sp.csc_array(MATRIX)).replace(rows, struct.pack("<3i", 0, 10**9, 0)), "outside its shape")

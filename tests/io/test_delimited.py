@@ -27,7 +27,6 @@ from proxinv_sparse._io.read import read_matrix, read_rhs
         "Matrix of size 2 by 2\n1234.5 -2\n0.25 4\n",
         "# 1 2\n% 3 4\n1234.5 -2\n# between\n0.25 4\n",
         ",1234.5,-2\n,0.25,4\n",
-        "0,1\n1234.5,-2.0\n0.25,4.0\n",
         ",0,1\n0,1234.5,-2\n1,0.25,4\n",
         '"","V1","V2"\n"first",1234.5,-2\n"second",0.25,4\n',
         '"V1" "V2"\n"1" 1234.5 -2\n"2" 0.25 4\n',

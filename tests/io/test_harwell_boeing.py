@@ -6,7 +6,10 @@ import scipy.io
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
+from proxinv_sparse import FileFormatWarning
 from proxinv_sparse._io.read import read_matrix, read_rhs, read_system
+
+pytestmark = pytest.mark.filterwarnings("error")
 
 
 def cards(kind="RUA", value_format="(3E9.2)", values=" 1.00E+00-2.00E+00 3.00E+00\n", rhs_header="", rhs=""):
@@ -27,7 +30,12 @@ def cards(kind="RUA", value_format="(3E9.2)", values=" 1.00E+00-2.00E+00 3.00E+0
         ("(3E9.2)", " 1.00+000-2.00+000 3.00+000\n"),
         ("(3E9.2)", " 1,00E+00-2,00E+00 3,00E+00\n"),
         ("(1P,3F6.1)", "  10.0 -20.0  30.0\n"),
-        ("(3F6.1)", "     1    -2     3\n"),
+        ("(1P,3F9.2)", " 1.00E+00     -20. 3.00E+00\n"),
+        ("(3F6.0)", "     1    -2     3\n"),
+        ("(3E7.2)", " 1.0+00-0.2+01 30.0-1\n"),
+        ("(3(1X,E8.2))", "x0.10E+01x-.20E+01x0.30E+01\n"),
+        ("(2X,1P,2E8.1)", "xx 1.0E+00-2.0E+00\nxx 3.0E+00\n"),
+        ("(2X,2(F4.1,1X))", "xx 1.0x-2.0\n 3.0\n"),
         ("(3E25.16)", "1 -2.0 3e0\n"),
         ("(I3)", "  1\n\n -2\n  3\n"),
     ],
@@ -35,6 +43,33 @@ def cards(kind="RUA", value_format="(3E9.2)", values=" 1.00E+00-2.00E+00 3.00E+0
 def test_fortran_formats(saved, value_format, values):
     matrix = read_matrix(saved(cards("RUA", value_format, values)))
     assert_array_equal(matrix.toarray(), [[1, 0], [-2, 3]])
+
+
+@pytest.mark.parametrize(
+    ("value_format", "values"),
+    [
+        ("(3F6.1)", "    10   -20    30\n"),
+        ("(3F6.2)", "100   -200  3.0\n"),
+        ("(1P,3E6.1)", "  10.0 -20.0 3.0E0\n"),
+        ("(-1P,3F6.2)", "    10   -20    30\n"),
+        ("(3E6.2)", "  10E1  -2E2   300\n"),
+    ],
+)
+def test_implied_decimals_and_scale_factors(saved, value_format, values):
+    with pytest.warns(FileFormatWarning, match="line 7 was read as 1, by Fortran's rules"):
+        matrix = read_matrix(saved(cards("RUA", value_format, values)))
+    assert_array_equal(matrix.toarray(), [[1, 0], [-2, 3]])
+
+
+def test_a_solution_in_the_file_shows_whether_decimals_are_implied(saved):
+    def system(values, rhs, solution):
+        return saved(cards("RUA", "(3F5.1)", values, "FGX 1\n", f"{rhs}\n    0    0\n{solution}\n"))
+
+    matrix, rhs = read_system(system("    1   -2    3\n", "    1    4", "    1    2"))
+    assert matrix.data.tolist() == [1, -2, 3] and rhs.tolist() == [1, 4]
+    with pytest.warns(FileFormatWarning):
+        matrix, rhs = read_system(system("   10  -20   30\n", "   10   40", "   10   20"))
+    assert matrix.data.tolist() == [1, -2, 3] and rhs.tolist() == [1, 4]
 
 
 def test_types(saved):

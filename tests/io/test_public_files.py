@@ -91,7 +91,7 @@ def test_two_forms_of_one_matrix_agree(first, second):
     assert_array_equal(read_matrix(BOEING / first).toarray(), read_matrix(BOEING / second).toarray())
 
 
-def test_values_without_a_decimal_point_are_taken_as_written():
+def test_values_without_a_decimal_point_are_taken_as_written_if_the_solution_says_so():
     path = BOEING / "rua_32_ax.rua"
     assert_array_equal(read_rhs(path)[:, 1], read_matrix(path) @ np.ones(32))
 

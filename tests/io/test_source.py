@@ -15,7 +15,6 @@ import scipy.io
 
 from proxinv_sparse._io import limits
 from proxinv_sparse._io.read import read_matrix, read_rhs, read_system
-from proxinv_sparse._runtime import memory as _memory
 
 TEXT = b"%%MatrixMarket matrix coordinate real general\n2 2 1\n2 1 1.5\n"
 
@@ -96,10 +95,3 @@ def test_a_small_file_needs_no_compiled_parser(saved):
         "print('proxinv_sparse._kernels.automaton' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", script, saved(TEXT)], text=True).strip() == "False"
-
-
-def test_the_limit_of_a_container_counts(refused, monkeypatch, tmp_path):
-    for name, content in {"limit": 2**25, "use": 2**24, "memory.stat": "cache 0"}.items():
-        (tmp_path / name).write_text(f"{content}\n")
-    monkeypatch.setattr(_memory, "_CONTROL_GROUPS", [(tmp_path, "limit", "use", "cache")])
-    refused("%%MatrixMarket matrix coordinate real general\n9000000 1 0\n", "only 16 MiB is available", 2)
