@@ -2,6 +2,7 @@
 
 from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction
 from collections.abc import Collection
+from functools import partial
 from typing import Any
 
 from . import values
@@ -59,14 +60,33 @@ _GROUPS: dict[str, dict[str, dict[str, Any]]] = {
 }
 SOLVER_OPTIONS = tuple(name for group in _GROUPS.values() for name in group)
 
+
+def _per_input(metavar: str, text: str, choices: dict[str, Any] | None = None) -> dict[str, Any]:
+    spelling = partial(values.for_input, choices)
+    return {"action": "append", "type": spelling, "metavar": f"[INPUT=]{metavar}", "help": text}
+
+
+def _words(*words: str) -> dict[str, str]:
+    return {word: word for word in words}
+
+
 _READING: dict[str, dict[str, Any]] = {
-    "variable": {
-        "action": "append",
-        "type": values.variable,
-        "metavar": "[INPUT=]NAME",
-        "help": "the array in a .mat or .npz file: K for the matrix, or rhs=f, mass=B, ...; repeatable",
-    },
-    "layout": {"choices": ("dense", "triplets"), "help": "what a matrix in delimited text lists"},
+    "variable": _per_input(
+        "NAME", "the array in a .mat, .npz or PETSc file: K for the matrix, or rhs=f, mass=B, ...; repeatable"
+    ),
+    "layout": _per_input(
+        "KIND",
+        "what delimited text lists: dense, triplets, or indexed rows that begin with their number",
+        _words("dense", "triplets", "indexed"),
+    ),
+    "symmetry": _per_input(
+        "KIND",
+        "symmetric, hermitian or skew-symmetric mirrors one triangle; general leaves it",
+        _words("general", "symmetric", "hermitian", "skew-symmetric"),
+    ),
+    "header": _per_input(
+        "yes|no", "whether the first row of numbers is a header", {"yes": True, "no": False}
+    ),
     "decimal": {
         "choices": (".", ","),
         "metavar": "MARK",
@@ -74,13 +94,15 @@ _READING: dict[str, dict[str, Any]] = {
     },
     "max_bytes": _number("SIZE", "most that a compressed file may expand to, such as 4G", values.byte_count),
 }
+READING_OPTIONS = tuple(_READING)
+PER_INPUT = tuple(name for name, flag in _READING.items() if flag.get("action") == "append")
 
 
 def add_shared_flags(parser: ArgumentParser, solver_options: Collection[str] = SOLVER_OPTIONS) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object in place of the summary")
     for title, flags in _GROUPS.items():
         _add_group(parser, title, {name: flags[name] for name in flags if name in solver_options})
-    _add_group(parser, "reading files (needed only when an error asks for one)", _READING)
+    _add_group(parser, "reading files (needed only when an error or a warning asks for one)", _READING)
 
 
 def _add_group(parser: ArgumentParser, title: str, flags: dict[str, dict[str, Any]]) -> None:

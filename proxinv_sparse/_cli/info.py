@@ -50,6 +50,7 @@ def run(arguments: Namespace) -> Report:
         "rank_margin": found.margin,
         "inner": found.inner,
         "seconds": seconds,
+        "warnings": inputs.warnings,
     }
     shortfall = None if failure is None else f"estimates are missing: {with_flags(failure.message)}"
     return Report(rows, fields, shortfall)

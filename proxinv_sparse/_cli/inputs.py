@@ -1,18 +1,22 @@
 """From parsed arguments to the library's: read the files and gather the options."""
 
 import os
+import sys
+import warnings
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import scipy.sparse as sp
 from numpy import ndarray
 
 from .._inputs.options import checked_settings
-from .._io.errors import FileFormatError
+from .._io.errors import FileFormatError, FileFormatWarning
 from .._io.read import read_matrix, read_rhs, read_system
 from .._proximal.criteria import Armijo, Luque
-from .flags import SOLVER_OPTIONS
+from .errors import with_flags
+from .flags import PER_INPUT, SOLVER_OPTIONS
+from .process import write
 from .values import INPUTS, Schedule
 
 T = TypeVar("T")
@@ -24,14 +28,21 @@ class Inputs:
     def __init__(self, arguments: Namespace) -> None:
         """Refuses at once what can be refused without reading a large file."""
         given = {name: value for name, value in vars(arguments).items() if value is not None}
-        self._arguments, self._variables = arguments, dict(given.get("variable", ()))
+        self._arguments = arguments
+        #: For each flag of the readers, its value by input.
+        self._said = {name: _by_input(name, given.get(name, ())) for name in PER_INPUT}
+        self.warnings: list[str] = []  #: of the files read so far
         self._paths: dict[str, str] = {
             role: given[role] for role in INPUTS if isinstance(given.get(role), str)
         }
-        if arguments.command == "solve" and "rhs" in self._variables:
+        if arguments.command == "solve" and "rhs" in self._said["variable"]:
             self._paths.setdefault("rhs", arguments.matrix)
-        for role in self._variables.keys() - self._paths.keys():
-            raise ValueError(f"--variable names an array for {_spelled(role)}, but no such file is given")
+        for name in PER_INPUT:
+            for role, _ in given.get(name, ()):
+                if role is not None and role not in self._paths:
+                    raise ValueError(f"--{name} is given for {_spelled(role)}, but no such file is given")
+        for role in self._said["symmetry"].keys() - _MATRICES:
+            raise ValueError(f"--symmetry is for matrices, and {_spelled(role)} holds vectors")
         for path in self._paths.values():
             os.stat(path)
         self._plain = {name: given[name] for name in SOLVER_OPTIONS if name in given.keys() - self._paths}
@@ -85,14 +96,29 @@ class Inputs:
     def _read(self, reader: Callable[..., T], role: str) -> T:
         arguments = self._arguments
         keywords = {"decimal": arguments.decimal, "max_bytes": arguments.max_bytes}
-        if role in _MATRICES:
-            keywords["layout"] = arguments.layout
+        keywords |= {name: said[role] for name, said in self._said.items() if role in said}
+        if role not in _MATRICES:
+            keywords["matrix"] = self._paths["matrix"]
+        path = self._paths[role]
         try:
-            return reader(self._paths[role], variable=self._variables.get(role), **keywords)
+            with warnings.catch_warnings(record=True, action="always", category=FileFormatWarning) as caught:
+                content = reader(path, **keywords)
         except FileFormatError as error:
-            prefix = "" if role == "matrix" else f"{_spelled(role)}="
-            error.cause = error.cause.replace("with variable=", f"with --variable {prefix}NAME")
+            error.cause = with_flags(error.cause, role)
             raise
+        for warning in caught:
+            self.warnings.append(
+                f"{path}: {with_flags(str(warning.message).removeprefix(f'{path}: '), role)}"
+            )
+            write(sys.stderr, f"proxinv: warning: {self.warnings[-1]}\n")
+        return content
+
+
+def _by_input(flag: str, given: Sequence[tuple[str | None, Any]]) -> dict[str, Any]:
+    """A bare value is for every matrix, except that a variable's name can be for M only."""
+    roles = ("matrix",) if flag == "variable" else _MATRICES
+    bare = {role: value for named, value in given if named is None for role in roles}
+    return bare | {role: value for role, value in given if role is not None}
 
 
 def _spelled(role: str) -> str:

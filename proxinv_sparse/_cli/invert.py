@@ -69,6 +69,7 @@ def run(arguments: Namespace) -> Report:
         "seconds": seconds,
         "output": output,
         "output_shape": shape,
+        "warnings": inputs.warnings,
     }
     return Report(rows, fields, shortfall and f"not converged: {with_flags(shortfall)}")
 

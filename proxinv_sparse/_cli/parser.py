@@ -1,16 +1,16 @@
 """The commands, their own flags and their help."""
 
-import difflib
 import re
 from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from .._inputs.spelling import meant
 from .._version import __version__
 from . import values
 from .flags import add_shared_flags
 
-_FORMATS = "Matrix Market, Harwell-Boeing, .npz, .npy, .mat or delimited text, plain or compressed"
+_FORMATS = "Matrix Market, Harwell-Boeing, .npz, .npy, .mat, delimited text or the export of a solver"
 _EXIT_STATUS = "exit status: 0 converged, 1 not converged, 2 bad input"
 
 _EXAMPLES = """\
@@ -46,10 +46,10 @@ class _Parser(ArgumentParser):
         )
 
     def error(self, message: str) -> NoReturn:
-        unknown = re.match(r"unrecognized arguments:.*? (--[\w-]+)", message)
-        flags = re.findall(r"--[\w-]+", self.format_help())
-        if unknown and (close := difflib.get_close_matches(unknown[1], flags, n=1, cutoff=0.7)):
-            message += f"; did you mean {close[0]}?"
+        unknown = re.match(r"unrecognized arguments:.*? --?([a-zA-Z][\w-]*)", message)
+        names = [flag.replace("-", "_") for flag in re.findall(r"--([\w-]+)", self.format_help())]
+        if unknown and (close := meant(unknown[1].replace("-", "_"), names)):
+            message += f"; did you mean --{close.replace('_', '-')}?"
         self.exit(2, f"proxinv: error: {message}\nSee '{self.prog} --help'.\n")
 
 
@@ -98,7 +98,7 @@ def _solve(parser: ArgumentParser) -> None:
     )
     parser.add_argument("-o", "--output", metavar="FILE", help="write x as .npy, .mtx, .csv or .mat")
     parser.add_argument(
-        "--plot", metavar="FILE", help="draw the convergence history as .png, .svg, .pdf, ..."
+        "--plot", metavar="FILE", help="draw the convergence, x and the residual as .png, .svg, .pdf, ..."
     )
     add_shared_flags(parser)
 

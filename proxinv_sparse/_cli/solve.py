@@ -54,7 +54,7 @@ def run(arguments: Namespace) -> Report:
             f"{output}: {dimensions(result.x.shape)}{'' if result.converged else ', the best iterate'}"
         )
     if picture is not None:
-        plot.save(plot.history_figure(result, options.get("rtol", Settings.rtol)), picture)
+        plot.save(plot.history_figure(matrix, rhs, result, options.get("rtol", Settings.rtol)), picture)
         rows["plot"] = picture
     fields = {
         "shape": matrix.shape,
@@ -62,6 +62,7 @@ def run(arguments: Namespace) -> Report:
         "history": [{name: getattr(step, name) for name in _STEP_FIELDS} for step in result.history],
         "seconds": seconds,
         "output": output,
+        "warnings": inputs.warnings,
     }
     return Report(rows, fields, None if result.converged else f"not converged: {with_flags(result.message)}")
 
@@ -73,7 +74,7 @@ def result_rows(result: Result) -> dict[str, str]:
     own_stop = result.converged and result.status.value != "converged"
     steps = counted(result.outer_iterations, "proximal step")
     return {
-        "status": result.status.value + (f": {result.message}" if own_stop else ""),
+        "status": result.status.value + (f": {with_flags(result.message)}" if own_stop else ""),
         "error estimate": largest(result.error_estimate, 1),
         "residual norm": largest(result.residual_norm, 3),
         "imbalance": largest(result.imbalance, 1),

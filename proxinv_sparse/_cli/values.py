@@ -3,6 +3,7 @@
 import re
 from argparse import ArgumentTypeError
 from dataclasses import dataclass
+from typing import Any
 
 #: The files that a command may read, as ``--variable`` names them.
 INPUTS = ("matrix", "rhs", "x0", "noise", "preconditioner", "null_space", "near_null_space", "mass")
@@ -72,14 +73,16 @@ def criterion(text: str) -> tuple[str, dict[str, float]]:
     return name, keywords
 
 
-def variable(text: str) -> tuple[str, str]:
-    """``rhs=f`` gives the input and the name of its array. A bare name is the matrix's."""
-    role, equals, name = text.partition("=")
-    role, name = (role.replace("-", "_"), name) if equals else ("matrix", text)
-    if role not in INPUTS or not name:
+def for_input(choices: dict[str, Any] | None, text: str) -> tuple[str | None, Any]:
+    """``rhs=f`` gives the input and its value. A bare value is for no input in particular."""
+    role, equals, value = text.partition("=")
+    role, value = (role.replace("-", "_"), value) if equals else ("matrix", text)
+    if role not in INPUTS or not value:
         roles = ", ".join(INPUTS).replace("_", "-")
-        raise ArgumentTypeError(f"{text!r} is not NAME or INPUT=NAME, where INPUT is one of {roles}")
-    return role, name
+        raise ArgumentTypeError(f"{text!r} is not VALUE or INPUT=VALUE, where INPUT is one of {roles}")
+    if choices is not None and value not in choices:
+        raise ArgumentTypeError(f"invalid choice: {value!r} (choose from {', '.join(choices)})")
+    return role if equals else None, value if choices is None else choices[value]
 
 
 def columns(text: str) -> list[int | slice]:

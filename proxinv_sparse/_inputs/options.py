@@ -1,6 +1,5 @@
 """Check options by themselves, before the matrix is looked at."""
 
-import difflib
 import inspect
 import math
 from collections.abc import Callable, Mapping
@@ -13,6 +12,7 @@ from numpy import ndarray
 
 from .._proximal.criteria import Armijo, Luque
 from . import arrays, matrices
+from .spelling import meant
 from .vocabulary import Options, Settings, SolveOptions
 
 Check = Callable[[str, Any], Any]
@@ -22,8 +22,8 @@ def checked_settings(given: Mapping[str, Any], base: Settings | None = None) -> 
     """Settings from keywords. With a `base`, these are the changes for one solve."""
     for name in given:
         if name not in Options.__annotations__:
-            close = difflib.get_close_matches(name, Options.__annotations__, n=1)
-            raise TypeError(f"unknown option {name!r}" + (f"; did you mean {close[0]!r}?" if close else ""))
+            close = meant(name, Options.__annotations__)
+            raise TypeError(f"unknown option {name!r}" + (f"; did you mean {close!r}?" if close else ""))
         if base is not None and name not in SolveOptions.__annotations__:
             raise TypeError(f"{name} shapes the set-up, so give it to pinv, not to one solve")
     checked = {name: _CHECKS[name](name, value) for name, value in given.items()}

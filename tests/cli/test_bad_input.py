@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import proxinv_sparse as px
 from proxinv_sparse._cli import solve
+from proxinv_sparse._cli.errors import with_flags
 
 SOLVE = "solve M.npy d.npy"
 
@@ -21,6 +23,11 @@ SOLVE = "solve M.npy d.npy"
         ("solve", "required: M"),
         ("invert M.npy", "required: -o"),
         (f"{SOLVE} --rto 1e-3", "did you mean --rtol?"),
+        (f"{SOLVE} --tol 1e-3", "did you mean --rtol?"),
+        (f"{SOLVE} --atol=1e-3", "did you mean --rtol?"),
+        (f"{SOLVE} --timeout 3", "did you mean --max-time?"),
+        (f"{SOLVE} --layout sparse", "invalid choice: 'sparse'"),
+        (f"{SOLVE} --symmetry rhs=symmetric", "--symmetry is for matrices"),
         (f"{SOLVE} --rtol 0,1", "'0,1' is not a number"),
         (f"{SOLVE} --rtol 2", "rtol must be between 0 and 1"),
         (f"{SOLVE} --rtol nan", "rtol must be between 0 and 1"),
@@ -31,7 +38,7 @@ SOLVE = "solve M.npy d.npy"
         (f"{SOLVE} --criterion wolfe", "not a rule such as luque"),
         (f"{SOLVE} --criterion armijo:r=2", "armijo takes delta=NUMBER"),
         (f"{SOLVE} --criterion luque:r=1", "greater than 1"),
-        (f"{SOLVE} --noise 1 --damp 1", "cannot be combined"),
+        (f"{SOLVE} --noise 1 --damp 1", "--noise cannot be combined with --damp or"),
         (f"{SOLVE} --structure psd", "--structure psd was declared"),
         (f"{SOLVE} --max-bytes lots", "not a size"),
         (f"{SOLVE} --variable load=f", "INPUT is one of"),
@@ -99,6 +106,58 @@ def test_the_flag_that_an_error_names_settles_it(proxinv, refused):
     Path("M.gz").write_bytes(gzip.compress(Path("data/neumann.mtx").read_bytes()))
     refused("info M.gz --max-bytes 10K", "limit of 10 KiB. If that is expected, pass a larger --max-bytes")
     assert proxinv("info M.gz --max_bytes 1e6").rows["nullity"] == "1"
+
+
+def test_the_flag_that_a_warning_names_settles_it(proxinv):
+    Path("K.txt").write_text("1 1 2\n1 2 -1\n2 2 2\n2 3 -1\n3 3 2\n")
+    Path("mass").write_text("1 1.5\n2 -1\n3 1.5\n")
+    ran = proxinv("solve K.txt mass --layout triplets --json")
+    triangle, numbers = ran.json["warnings"]
+    assert ran.err == f"proxinv: warning: {triangle}\nproxinv: warning: {numbers}\n"
+    assert triangle.startswith("K.txt: ") and "pass --symmetry symmetric;" in triangle
+    assert numbers.startswith("mass: ") and "pass --layout rhs=indexed;" in numbers
+    ran = proxinv("solve K.txt mass --layout triplets --symmetry symmetric --layout rhs=indexed -o x.npy")
+    assert ran.err == ""
+    assert_allclose(np.load("x.npy"), [1, 0.5, 1])
+
+
+def test_a_remedy_names_the_input_that_it_is_for(refused, system):
+    np.savez("two.npz", A=np.eye(20), B=np.eye(20))
+    refused(f"{SOLVE} --mass two.npz", "Name one with --variable mass=NAME")
+    Path("B.txt").write_text("1 1 2\n2 2 4\n3 3 5\n4 4 8\n")
+    refused(f"{SOLVE} --mass B.txt", "Pass --layout mass=dense or --layout mass=triplets")
+
+
+def test_abaqus_loads_find_their_rows(proxinv):
+    Path("K.mtx").write_text("4,1, 4,1, 2.0\n9,1, 4,1, -1.0\n9,1, 9,1, 2.0\n")
+    Path("f.mtx").write_text("** Assembled nodal loads\n*CLOAD, REAL\n9,1, 3.0\n")
+    proxinv("solve K.mtx f.mtx -o x.npy")
+    assert_allclose(np.load("x.npy"), [1, 2])
+
+
+@pytest.mark.parametrize(
+    ("message", "translated"),
+    [
+        ("Set rcond=1e-06, or damp=0.5.", "Set --rcond 1e-06, or --damp 0.5."),
+        ("Raise max_time, or use inner, damp or mu.", "Raise --max-time, or use --inner, --damp or --mu."),
+        ("Try inner='direct' or a preconditioner.", "Try --inner direct or a preconditioner."),
+        ("Raise noise above it, or pass header=True", "Raise --noise above it, or pass --header yes"),
+        ("The inner iteration stalled after 3 inner and 2 outer", None),
+        ("runs/x0/noise.csv, x0.npy and rtol: 'mass' is not a number", None),
+    ],
+)
+def test_options_become_flags_and_words_stay(message, translated):
+    assert with_flags(message) == (translated or message)
+
+
+def test_a_remedy_names_flags(proxinv, system):
+    assert "--maxiter" in proxinv(f"{SOLVE} --inner cg --maxiter 2", status=1).err
+
+
+@pytest.mark.parametrize("name", ["tol", "atol", "tolerance", "RelTol"])
+def test_other_names_of_the_tolerance_lead_to_rtol(system, name):
+    with pytest.raises(TypeError, match="did you mean 'rtol'"):
+        px.lstsq(*system, **{name: 1e-6})
 
 
 @pytest.mark.parametrize(

@@ -113,7 +113,7 @@ def test_an_unclear_rank_is_not_given_a_number(info, proxinv):
     report = info(with_spectrum((60, 60), np.geomspace(1, 1e-18, 60)), status=1)
     assert (report["status"], report["rank"], report["nullity"]) == ("rank_unclear", None, None)
     ran = proxinv("info M.npz", status=1)
-    assert ran.rows["rank"] == "unknown" and "Set rcond" in ran.err
+    assert ran.rows["rank"] == "unknown" and "Set --rcond" in ran.err
 
 
 def test_out_of_time(proxinv):

@@ -139,7 +139,7 @@ def test_matrices_and_vectors_as_options_from_one_file(solved, refused, dense, e
         "--variable near_null_space=ones --preconditioner data/neumann.mtx"
     )
     assert error(solved(hints, files), least_norm(K, f)) <= 1e-8
-    refused(f"solve {files} --null-space data/neumann_load.mtx", "null_space is wrong")
+    refused(f"solve {files} --null-space data/neumann_load.mtx", "--null-space is wrong")
     refused("solve all.mat", "Name one with --variable NAME")
     refused("solve all.mat --variable K", "--variable rhs=NAME")
     refused(f"solve {files} --mass all.mat", "--variable mass=NAME")
