@@ -2,12 +2,12 @@
 
 from numpy import ndarray
 
-from .jit import strict_kernel
+from .jit import in_place_kernel, strict_kernel
 from .lanes import add_scaled, load, scaled, store, zeros
 from .rows import Columns, Rows, row_product
 
 
-@strict_kernel
+@in_place_kernel
 def smooth_and_restrict(
     lower: Rows,
     upper: Rows,
@@ -35,7 +35,7 @@ def smooth_and_restrict(
             store(coarse, row, lanes, add_scaled(load(coarse, row, lanes), -weights[k].conjugate(), total))
 
 
-@strict_kernel
+@in_place_kernel
 def prolong_and_smooth(
     lower: Rows,
     upper: Rows,
@@ -53,6 +53,14 @@ def prolong_and_smooth(
         total = load(B, i, lanes) - row_product(lower, i, X, lanes)
         # The upper triangle is stored farthest first, so the value just written is needed last.
         store(X, i, lanes, scaled(inverse_diagonal[i], total - row_product(upper, i, X, lanes)))
+
+
+@in_place_kernel
+def residual(lower: Rows, upper: Rows, diagonal: ndarray, B: ndarray, X: ndarray, lanes: Columns) -> None:
+    """B -= A X"""
+    for i in range(X.shape[0]):
+        total = row_product(lower, i, X, lanes) + row_product(upper, i, X, lanes)
+        store(B, i, lanes, load(B, i, lanes) - add_scaled(total, diagonal[i], load(X, i, lanes)))
 
 
 @strict_kernel

@@ -1,17 +1,26 @@
 """Multigrid: its parts against dense algebra, and its cycles as preconditioners."""
 
+import threading
+from itertools import product as pairs
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
-from solver.builders import assert_close, neumann, normal
+from scipy.linalg import subspace_angles
+from scipy.sparse.linalg import LinearOperator, cg
+from solver.builders import assert_close, grid_gradient, neumann, normal
 
 from proxinv_sparse._algebra.matrix import as_matrix
-from proxinv_sparse._kernels import coarsening
-from proxinv_sparse._preconditioners.multigrid.galerkin import Grouped, galerkin_product
+from proxinv_sparse._krylov.systems import NotSemidefinite
+from proxinv_sparse._preconditioners.multigrid.coarsest import Coarsest
+from proxinv_sparse._preconditioners.multigrid.edges import edge_hierarchy
+from proxinv_sparse._preconditioners.multigrid.galerkin import Blocks, TooDense, galerkin_product, product
 from proxinv_sparse._preconditioners.multigrid.hierarchy import build_hierarchy
+from proxinv_sparse._preconditioners.multigrid.near_null import found_near_null_space
 from proxinv_sparse._preconditioners.multigrid.vcycle import Hierarchy, Level
-from proxinv_sparse._runtime.budget import WORTH_A_THREAD, Budget
+from proxinv_sparse._runtime.budget import WORTH_A_THREAD, Budget, OutOfTime
 
 #: Types of matrix and block, and the block's width: 31 meets every vector width, and 33 repeats one.
 every_block = pytest.mark.parametrize(
@@ -32,50 +41,121 @@ def block(height, width, dtype, seed=5):
     return np.ascontiguousarray(normal(seed, (height, width), dtype))
 
 
-def dense_cycle(A, prolongations, B):
+def blocks_of(A, height, width):
+    A = A.tobsr((height, width))
+    return Blocks(A.indptr.astype(np.uint32), A.indices.astype(np.uint32), A.data, A.shape[1] // width)
+
+
+def definite(A):
+    return as_matrix(A + sp.diags_array(np.where(A.diagonal() == 0, 1, 1e-13 * A.diagonal()))).csr
+
+
+def applied(hierarchy, B):
+    out = np.full_like(B, np.nan)
+    hierarchy.cycle()(B, out)
+    return out
+
+
+def iterations(A, hierarchy=None, modes=None):
+    """That CG takes on consistent data, after which the energy of the error is checked."""
+    hierarchy = hierarchy or build_hierarchy(definite(A), modes, Budget())
+    answer, scales, steps = normal(0, A.shape[0], A.dtype), abs(A.diagonal()) ** 0.5, []
+    answer /= np.where(scales > 0, scales, 1)
+    cycle = LinearOperator(A.shape, lambda r: applied(hierarchy, r[:, None].copy()), dtype=A.dtype)
+    error = cg(A, A @ answer, rtol=1e-9, maxiter=300, M=cycle, callback=steps.append)[0] - answer
+    assert abs(np.vdot(error, A @ error)) < 1e-9 * abs(np.vdot(answer, A @ answer))
+    return len(steps)
+
+
+def entries(hierarchy):
+    return sum(2 * level.lower[2].size for level in hierarchy.levels) + hierarchy.coarsest.factor.size
+
+
+def simplices(*cells, order=1):
+    """A basis on a brick of unit cells, with its nodes moved."""
+    skfem = pytest.importorskip("skfem")
+    kind, shape = (skfem.MeshTri, "Tri") if len(cells) == 2 else (skfem.MeshTet, "Tet")
+    mesh = kind.init_tensor(*(np.arange(count + 1.0) for count in cells))
+    mesh = kind(mesh.p + np.random.default_rng(0).uniform(-0.1, 0.1, mesh.p.shape), mesh.t)
+    return skfem.Basis(mesh, getattr(skfem, f"Element{shape}P{order}")(), intorder=2)
+
+
+def derivatives(basis, coefficient=1.0):
+    """The matrices of ∫ c ∂ᵢv ∂ⱼu."""
+    import skfem
+
+    form = skfem.BilinearForm(lambda u, v, w: coefficient * v.grad[w.i] * u.grad[w.j])
+    axes = range(basis.mesh.dim())
+    return [[sp.csr_array(form.assemble(basis, i=i, j=j)) for j in axes] for i in axes]
+
+
+def diffusion(basis, coefficient=1.0):
+    return sum(row[i] for i, row in enumerate(derivatives(basis, coefficient)))
+
+
+def elastic(basis, lame=1.5, stacked=False, coefficient=1.0):
+    """The stiffness matrix, the rigid-body modes, and each unknown's distance along the first axis."""
+    D, points = derivatives(basis, coefficient), basis.doflocs
+    axes, laplacian = range(len(D)), sum(row[i] for i, row in enumerate(D))
+    K = sp.block_array([[lame * D[i][j] + D[j][i] + (i == j) * laplacian for j in axes] for i in axes])
+    unit = np.eye(len(D))
+    modes = [np.outer(axis, np.ones(basis.N)) for axis in unit]
+    modes += [np.outer(unit[i], points[j]) - np.outer(unit[j], points[i]) for i in axes for j in range(i)]
+    order = np.arange(K.shape[0]).reshape(len(D), -1).ravel("C" if stacked else "F")
+    modes = np.reshape(modes, (len(modes), -1)).T
+    return K.tocsr()[order][:, order], modes[order], np.tile(points[0], len(D))[order]
+
+
+def dense_cycle(A, prolongations, B, twice):
     if not prolongations:
         return np.linalg.solve(A, B)
     P, X = prolongations[0], np.linalg.solve(np.tril(A), B)
-    X = X + P @ dense_cycle(P.conj().T @ A @ P, prolongations[1:], P.conj().T @ (B - A @ X))
+    coarse = P.conj().T @ A @ P
+    for _ in range(1 + twice):
+        X = X + P @ dense_cycle(coarse, prolongations[1:], P.conj().T @ (B - A @ X), False)
     return X + np.linalg.solve(np.triu(A), B - A @ X)
 
 
 @every_block
-def test_a_v_cycle_is_gauss_seidel_around_a_coarse_correction(field, dtype, width):
+@pytest.mark.parametrize("twice", [False, True])
+def test_a_cycle_is_gauss_seidel_around_coarse_corrections(twice, field, dtype, width):
     root = sparse((24, 24), field).toarray()
     A = coarse = root.conj().T @ root + np.eye(24)
     prolongations = [sparse(shape, field).toarray() + 3 * np.eye(*shape) for shape in [(24, 10), (10, 4)]]
     levels = []
     for P in prolongations:
-        levels.append(Level.of(sp.csr_array(coarse), coarse.diagonal().real, sp.csr_array(P)))
+        levels.append(Level.of(sp.csr_array(coarse), sp.csr_array(P), twice))
         coarse = P.conj().T @ coarse @ P
-    hierarchy, B = Hierarchy(levels, as_matrix(np.linalg.inv(coarse))), block(24, width, dtype)
-    cycle = hierarchy.cycle()
+    cycle = Hierarchy(levels, Coarsest.if_cheap(Blocks.of(sp.csr_array(coarse)), 0)).cycle()
+    B = block(24, width, dtype)
     for _ in range(2):  # the work blocks are reused
         out = np.full_like(B, np.nan)
         cycle(B, out)
-        assert_close(out, dense_cycle(A, prolongations, B), 1e-12)
-
-
-@pytest.mark.parametrize("candidates", [None, np.vander(np.arange(400) % 20, 2)], ids=["constant", "linear"])
-def test_a_hierarchy_is_a_good_definite_preconditioner(candidates):
-    A = as_matrix(neumann(20, 20, seed=0) + 1e-6 * sp.eye_array(400)).csr
-    hierarchy, inverse = build_hierarchy(A, candidates, Budget()), np.empty((400, 400))
-    hierarchy.cycle()(np.eye(400), inverse)
-    assert hierarchy.levels
-    assert_close(inverse, inverse.T, 1e-6)
-    root = np.linalg.cholesky(A.toarray())
-    spectrum = np.linalg.eigvalsh(root.T @ inverse @ root)
-    assert spectrum[0] > 0.2 and spectrum[-1] < 1.001
+        assert_close(out, dense_cycle(A, prolongations, B, twice), 1e-11)
 
 
 @every_field
-@pytest.mark.parametrize("group", [1, 2])
-def test_a_product_of_sparse_matrices(group, field):
+@pytest.mark.parametrize("side", [1, 2])
+def test_a_narrow_coarsest_level_is_solved_exactly_in_any_order(side, field):
+    shuffle, root = np.random.default_rng(0).permutation(120), normal(1, (side, side), field)
+    A = sp.kron(neumann(40, 3)[shuffle][:, shuffle], root @ root.conj().T) + sp.eye_array(120 * side)
+    B, X = block(120 * side, 3, field), np.empty((120 * side, 3), field)
+    Coarsest.if_cheap(blocks_of(A, side, side), 10**5).solve(B, X)
+    assert_close(X, np.linalg.solve(A.toarray(), B), 1e-11)
+    assert Coarsest.if_cheap(blocks_of(A, side, side), A.nnz) is None
+
+
+@every_field
+@pytest.mark.parametrize("sides", [(1, 1, 1), (2, 2, 3)])
+def test_a_product_of_block_matrices(sides, field):
     """The product has so many more entries than its factors that its room must grow."""
-    left, right = sparse((90, 12), field), sparse((12, 80), field, seed=2)
-    product = Grouped.of(right if group == 1 else right.tobsr((1, group))).after(left).tocsr()
-    assert_allclose(product.toarray(), (left @ right).toarray(), atol=1e-14)
+    left, right = sparse((90, 12), field), sparse((12, 81), field, seed=2)
+    factors = blocks_of(left, *sides[:2]), blocks_of(right, *sides[1:])
+    result, expected = product(*factors, Budget()), (left @ right).toarray()
+    assert_allclose(result.tocsr().toarray(), expected, atol=1e-14)
+    assert_allclose(result.adjoint().tocsr().toarray(), expected.conj().T, atol=1e-14)
+    with pytest.raises(TooDense):
+        product(*factors, Budget(), most=result.values.size - 1)
 
 
 @every_field
@@ -83,15 +163,176 @@ def test_a_galerkin_product_is_the_same_with_a_second_thread(field):
     A, P = sparse((600, 600), field), sparse((600, 40), field, seed=2)
     assert A.nnz > WORTH_A_THREAD
     alone, helped = (
-        galerkin_product(A, Grouped.of(P), P, Budget(spare_thread=spare)).toarray() for spare in (False, True)
+        galerkin_product(Blocks.of(A), Blocks.of(P), Budget(spare_thread=spare)) for spare in (False, True)
     )
-    assert_array_equal(alone, helped)
-    assert_allclose(alone, P.conj().T @ (A @ P.toarray()), atol=1e-10)
+    for one, other in zip(alone.rows, helped.rows, strict=True):
+        assert_array_equal(one, other)
+    assert_allclose(alone.tocsr().toarray(), P.conj().T @ (A @ P.toarray()), atol=1e-10)
 
 
-def test_weak_couplings_move_to_the_diagonal():
-    A = as_matrix(np.array([[3.0, -2, -0.01, 0], [-2, 3, 0, 0], [-0.01, 0, 3, -1], [0, 0, -1, 3]]))
-    out = np.zeros(5, np.int32), np.zeros(20, np.int32), np.zeros(20)
-    coarsening.without_weak(A.rows, 0.1, out)
-    expected = [[2.99, -2, 0, 0], [-2, 3, 0, 0], [0, 0, 2.99, -1], [0, 0, -1, 3]]
-    assert_allclose(sp.csr_array(out[::-1], shape=(4, 4)).toarray(), expected)
+@pytest.mark.parametrize(
+    "candidates",
+    [None, np.ones((400, 1)), *(np.vander(np.arange(400) % 20, 2)[:, pick] for pick in ([0, 1], [0, 1, 0]))],
+    ids=["found", "constant", "linear", "dependent"],
+)
+def test_a_hierarchy_is_a_good_definite_preconditioner(candidates):
+    A = as_matrix(neumann(20, 20, seed=0) + 1e-6 * sp.eye_array(400)).csr
+    hierarchy = build_hierarchy(A, candidates, Budget())
+    inverse, root = applied(hierarchy, np.eye(400)), np.linalg.cholesky(A.toarray())
+    assert hierarchy.levels
+    assert_close(inverse, inverse.T, 1e-6)
+    spectrum = np.linalg.eigvalsh(root.T @ inverse @ root)
+    assert spectrum[0] > 0.2 and spectrum[-1] < 1.001
+
+
+def test_indicators_of_components_add_no_coarse_unknowns():
+    A, B = definite(sp.block_diag([neumann(12, 12), neumann(16, 9)])), block(288, 1, float)
+    indicators = np.repeat([[1.0, 2], [3, -1]], 144, axis=0)
+    assert_array_equal(*(applied(build_hierarchy(A, given, Budget()), B) for given in (indicators, None)))
+
+
+def test_what_will_not_coarsen_is_left_to_the_smoother():
+    A = as_matrix(sp.diags_array([np.arange(3.0, 503), np.ones(499), np.ones(499)], offsets=[0, 1, -1])).csr
+    assert iterations(A) <= 5
+
+
+def test_an_indefinite_matrix_is_reported():
+    with pytest.raises(NotSemidefinite):
+        build_hierarchy(as_matrix(neumann(20, 20) - 0.2 * sp.eye_array(400)).csr, None, Budget())
+
+
+def test_the_width_of_the_indices_does_not_matter():
+    A, B = definite(neumann(20, 20)), block(400, 1, float)
+    wide = A.copy()
+    wide.indices, wide.indptr = A.indices.astype(np.int64), A.indptr.astype(np.int64)
+    assert_array_equal(*(applied(build_hierarchy(M, None, Budget()), B) for M in (A, wide)))
+
+
+def test_scattered_jumps_cost_few_iterations():
+    basis = simplices(12, 12, 12)
+    coefficient = np.where(np.random.default_rng(0).random((basis.nelems, 1)) < 0.03, 1e8, 1.0)
+    A = diffusion(basis, coefficient)
+    scales = sp.diags_array(A.diagonal() ** -0.5)  # so that the residual sees the soft part
+    assert iterations(scales @ A @ scales, modes=A.diagonal()[:, None] ** 0.5) <= 25
+
+
+def test_quadratic_elements_cost_few_iterations():
+    assert iterations(diffusion(simplices(7, 7, 7, order=2))) <= 20
+
+
+def test_hubs_do_not_fill_the_coarse_levels():
+    ends = (4000 * np.random.default_rng(0).random((2, 12000)) ** 3).astype(int)
+    incidence = sp.eye_array(4000, format="csr")[ends[0]] - sp.eye_array(4000, format="csr")[ends[1]]
+    A = definite(incidence.T @ incidence)
+    hierarchy = build_hierarchy(A, None, Budget())
+    assert entries(hierarchy) < 3 * A.nnz and iterations(A, hierarchy) <= 20
+
+
+@every_field
+def test_unknowns_with_units_and_phases_of_their_own(field):
+    rng = np.random.default_rng(0)
+    units = 10 ** rng.uniform(-1, 1, 3600) * (np.exp(1j * rng.random(3600)) if field is complex else 1)
+    A = sp.diags_array(units.conj()) @ (neumann(60, 60) + 1e-4 * sp.eye_array(3600)) @ sp.diags_array(units)
+    assert iterations(A) <= 25 < iterations(A, modes=np.ones((3600, 1))) / 2
+
+
+@pytest.mark.parametrize(("cells", "order"), [((30, 3, 2), 1), ((4, 3, 3), 2), ((20, 5), 2)])
+@pytest.mark.parametrize("stacked", [False, True])
+def test_the_rigid_motions_of_a_free_body_are_found(cells, order, stacked):
+    basis = simplices(*cells, order=order)
+    stiffness = np.random.default_rng(0).uniform(1, 10, (basis.nelems, 1))
+    K, modes, _ = elastic(basis, stacked=stacked, coefficient=stiffness)
+    found = found_near_null_space(as_matrix(K), Budget())
+    assert found.shape == modes.shape and subspace_angles(found, modes).max() < 1e-9
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200, 1 + 0j])
+def test_motions_are_found_in_any_unit_and_field(unit):
+    K, modes, _ = elastic(simplices(20, 6))
+    assert subspace_angles(found_near_null_space(as_matrix(unit * K), Budget()), modes).max() < 1e-9
+    hierarchies = (build_hierarchy(definite(M), modes, Budget()) for M in (K, unit * K))
+    B = (K @ block(K.shape[0], 1, float)).astype(type(unit))
+    plain, scaled = (applied(hierarchy, B) for hierarchy in hierarchies)
+    assert_close(K @ (unit * scaled), K @ plain, 1e-6)
+
+
+def test_each_of_two_free_bodies_has_rotations():
+    K = sp.block_diag([elastic(simplices(*cells))[0] for cells in [(9, 4), (5, 5)]], format="csr")
+    found = found_near_null_space(as_matrix(K), Budget())
+    assert norm(K @ found) < 1e-11
+    assert [np.linalg.matrix_rank(part, tol=1e-6) for part in np.split(found, [100])] == [3, 3]
+
+
+@pytest.mark.parametrize("kept", [False, True], ids=["rows removed", "rows kept"])
+@pytest.mark.parametrize(("cells", "order", "lame"), [((60, 3, 3), 1, 1.5), ((40, 4), 2, 20.0)])
+def test_a_cantilever_needs_no_hint(cells, order, lame, kept):
+    K, modes, along = elastic(simplices(*cells, order=order), lame, stacked=kept)
+    free = along > 0.2
+    if kept:
+        K = sp.diags_array(1.0 * free) @ K @ sp.diags_array(1.0 * free) + sp.diags_array(1.0 - free)
+    else:
+        K, modes = K[free][:, free], modes[free]
+    assert iterations(K) <= 1.3 * iterations(K, modes=modes) < iterations(K, modes=modes[:, : len(cells)])
+
+
+def test_scalar_matrices_have_no_nodes():
+    scalar = diffusion(simplices(5, 5, 5, order=2))
+    for A in neumann(12, 12), neumann(6, 6, 6, seed=0), sp.block_diag([scalar] * 3), sp.eye_array(60):
+        assert found_near_null_space(as_matrix(A), Budget()) is None
+
+
+def test_the_translations_of_four_coupled_fields_are_found():
+    A = sp.kron(neumann(9, 9), np.eye(4) + 0.5)
+    assert_allclose(found_near_null_space(as_matrix(A), Budget()), np.tile(np.eye(4), (81, 1)) / 9)
+
+
+def curl_curl(side, field=float):
+    """On a staggered grid between conducting walls, with a core of iron. Returns the gradient too."""
+    step = grid_gradient(side + 1)[:, 1:-1]
+    nodes, cells = sp.eye_array(side - 1), sp.eye_array(side)
+
+    def along(axis, crossed):
+        x, y, z = (step if a == axis else cells if a == crossed else nodes for a in range(3))
+        return sp.kron(sp.kron(x, y), z, format="csr")
+
+    faces = [(a, b) for a, b in pairs(range(3), repeat=2) if a < b]
+    C = sp.block_array(
+        [[along(b, a) if c == a else -along(a, b) if c == b else None for c in range(3)] for a, b in faces]
+    )
+    places = [np.indices([side - (c not in face) for c in range(3)]).reshape(3, -1) for face in faces]
+    in_core = (abs(np.hstack(places) - side / 2) < side / 4).all(axis=0)
+    A = C.T @ sp.diags_array(np.where(in_core, 1e-3, 1.0)) @ C
+    return as_matrix(A.astype(field)).csr, sp.vstack([along(a, None) for a in range(3)], format="csr")
+
+
+@every_field
+def test_an_edge_cycle_is_definite(field):
+    A, G = curl_curl(7, field)
+    assert abs(A @ G).max() < 1e-14
+    inverse = applied(edge_hierarchy(A, G, Budget()), np.eye(A.shape[0], dtype=field))
+    assert_close(inverse, inverse.conj().T, 1e-5)
+    values, vectors = np.linalg.eigh(A.toarray())
+    root = vectors[:, G.shape[1] :] * values[G.shape[1] :] ** 0.5
+    spectrum = np.linalg.eigvalsh(root.conj().T @ inverse @ root)
+    assert spectrum[0] > 0.1 and spectrum[-1] < 1.51
+
+
+@pytest.mark.parametrize("side", [12, 24])
+def test_edge_iterations_stay_few_however_the_gradient_is_scaled(side):
+    A, G = curl_curl(side)
+    scaled = G @ sp.diags_array(np.random.default_rng(0).uniform(1, 9, G.shape[1]))
+    counts = [iterations(A, edge_hierarchy(A, gradient, Budget())) for gradient in (G, scaled)]
+    assert counts[0] == counts[1] <= 25
+
+
+def test_every_set_up_heeds_the_budget():
+    cancelled = threading.Event()
+    cancelled.set()
+    budget, K = Budget(cancelled=cancelled), as_matrix(elastic(simplices(9, 9))[0])
+    for call, *arguments in (
+        (build_hierarchy, definite(neumann(20, 20)), None),
+        (found_near_null_space, K),
+        (edge_hierarchy, *curl_curl(5)),
+    ):
+        with pytest.raises(OutOfTime):
+            call(*arguments, budget)

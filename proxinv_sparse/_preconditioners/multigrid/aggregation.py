@@ -1,94 +1,117 @@
-"""Smoothed aggregation (Vaněk, Mandel and Brezina), on PyAMG's aggregates and tentative prolongator."""
+"""Coarsen by smoothed aggregation (Vaněk, Mandel and Brezina), with the smoothing done on a graph.
+
+The graph has a vertex for each mesh node. Its smoothed aggregates are a partition of unity, and each of
+them times each candidate is a coarse function. So the candidates stay in the coarse space however the
+weights are truncated. A scalar matrix is its own graph.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from math import inf
 
 import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
-from scipy.linalg import eigvalsh_tridiagonal
 
-from ..._algebra import blocks
-from ..._algebra.matrix import Matrix, kernel_rows
 from ..._kernels import coarsening
 from ..._runtime.budget import Budget
-from .galerkin import Grouped
+from .aggregates import Aggregates
+from .coarsest import Coarsest
+from .galerkin import Blocks, TooDense, galerkin_product
+from .vcycle import Hierarchy, Level
 
-_WEAK = 0.2
-_LANCZOS_STEPS = 5
+# An edge is weak below this share of a node's strongest. Stretched bricks have false ones of a quarter.
+_WEAK = 0.3
+# A system's coarse nodes are costly. Weaker edges count until each has this many unknowns for a candidate.
+_WEAK_IN_SYSTEMS, _REDUCTION = (0.25, 0.12, 0.05), 8
+# A level that keeps this share of its unknowns is weakly coupled, and smoothing alone deals with it.
+STALLED = 0.8
+# The least weight that is kept. Each is tried when the one before fills the coarse level in.
+_LEAST_WEIGHTS = (0.04, 0.15, inf)
+# The level at depth d may have this to the power d - 1 of the finest level's entries.
+_SHRINKING = 0.75
+# A candidate whose new part on an aggregate has a smaller squared share is lost in rounding.
+_DEPENDENT = 1e-12
+# A level is visited twice if all visits to it then read less than this share of the finest, over its depth.
+_SECOND_VISITS = 0.15
 
 
-def nodes_of(candidates: ndarray) -> ndarray:
-    """Each mesh node's unknowns, as a row. A node has several if the candidates span translations."""
-    size, count = candidates.shape
-    sample = np.linspace(0, size - 1, 97).astype(int) if count > 1 else np.arange(0)
-    for components in (3, 2):
-        if components > count or size % components:
+@dataclass(frozen=True)
+class _Grid:
+    A: Blocks
+    graph: Blocks
+    candidates: ndarray | None  #: a block for each node, or None for the constant
+
+
+def aggregation_hierarchy(
+    A: sp.csr_array, candidates: ndarray | None, members: ndarray | None, budget: Budget
+) -> Hierarchy:
+    """`members` has a row for each node, with its unknowns. It is None where each node has one."""
+    grid, finest, visits = _finest(A, candidates, members), A.nnz, 1
+    levels: list[Level] = []
+    while (coarsest := Coarsest.if_cheap(grid.A if levels else Blocks.of(A), finest)) is None:
+        budget.check()
+        depth = len(levels)
+        twice = depth > 0 and 2 * visits * grid.A.values.size * depth < _SECOND_VISITS * finest
+        visits *= 1 + twice
+        P, coarse = _coarsened(grid, _SHRINKING**depth * finest, budget)
+        prolongation = P.tocsr()
+        if depth == 0 and members is not None and np.any(np.diff(members.ravel()) < 0):
+            prolongation = prolongation[np.argsort(members.ravel())]
+        levels.append(Level.of(grid.A.tocsr() if depth else A, prolongation, twice))
+        grid = coarse
+    return Hierarchy(levels, coarsest)
+
+
+def _finest(A: sp.csr_array, candidates: ndarray | None, members: ndarray | None) -> _Grid:
+    blocks = Blocks.of(A) if members is None else Blocks.between(members, A)
+    if candidates is None:
+        return _Grid(blocks, blocks, None)
+    if candidates.shape[1] == 1:
+        vector = candidates[:, 0] / abs(candidates).max()
+        entries = np.repeat(vector.conj(), np.diff(A.indptr)) * A.data * vector[A.indices]
+        return _Grid(blocks, Blocks.of(blocks.with_entries(entries)), vector[:, None, None])
+    entries, flat = np.empty(blocks.columns.size), blocks.values.reshape(blocks.columns.size, -1)
+    coarsening.weigh_blocks((*blocks.rows[:2], flat), 1 / abs(A.diagonal()).max(), entries)
+    by_node = candidates[:, None] if members is None else candidates[members]
+    return _Grid(blocks, Blocks.of(blocks.with_entries(entries)), by_node)
+
+
+def _coarsened(grid: _Grid, most: float, budget: Budget) -> tuple[Blocks, _Grid]:
+    """The prolongation and the next grid, which has at `most` so many entries if any truncation allows it."""
+    for least, weights in zip(_LEAST_WEIGHTS, _partitions(grid), strict=True):
+        P, candidates = _prolongation(weights, grid.candidates)
+        try:
+            A = galerkin_product(grid.A, P, budget, most if least < inf else inf)
+        except TooDense:
             continue
-        interleaved = np.arange(size).reshape(-1, components)
-        for members in interleaved, np.arange(size).reshape(components, -1).T:
-            rows = members[sample // components]
-            translations = np.tile(np.eye(components), (len(rows), 1))
-            spanning = candidates[rows.ravel()]
-            if np.allclose(spanning @ np.linalg.lstsq(spanning, translations)[0], translations, atol=1e-6):
-                return np.ascontiguousarray(members)
-    return np.arange(size)[:, None]
+        break
+    return P, _Grid(A, A if candidates is None else galerkin_product(grid.graph, weights, budget), candidates)
 
 
-def aggregation_prolongation(
-    A: sp.csr_array, diagonal: ndarray, candidates: ndarray, members: ndarray, budget: Budget
-) -> tuple[Grouped, ndarray]:
+def _partitions(grid: _Grid) -> Iterator[Blocks]:
+    """Weights from the aggregates to the nodes, truncated ever more."""
+    size = grid.graph.row_count
+    side, width = (1, 1) if grid.candidates is None else grid.candidates.shape[1:]
+    for weak in _WEAK_IN_SYSTEMS if width > 1 else (_WEAK,):
+        aggregates = Aggregates.of(grid.graph, weak)
+        if aggregates.count * width * _REDUCTION <= size * side:
+            break
+    if aggregates.count * width > STALLED * size * side:
+        aggregates = replace(aggregates, labels=np.full_like(aggregates.labels, -1), count=0)
+    return (aggregates.weights(least) for least in _LEAST_WEIGHTS)
+
+
+def _prolongation(weights: Blocks, candidates: ndarray | None) -> tuple[Blocks, ndarray | None]:
     """The prolongation, and the candidates on the coarse level."""
-    from pyamg.aggregation import fit_candidates
-
-    strong = _strong_part(A) if candidates.shape[1] == 1 else A
-    inverse = np.divide(1.0, diagonal, out=np.zeros(diagonal.size), where=diagonal > 0)
-    radius = budget.beside(lambda: _spectral_radius(strong, np.sqrt(inverse)[:, None]), A.nnz)
-    fitted, coarse_candidates = fit_candidates(_aggregates(strong, members), candidates)
-    tentative = Grouped.of(fitted)
-    smoothed = tentative.after(strong)
-    weights = -4 / 3 / radius() * inverse
-    coarsening.scale_and_add_rows(
-        (smoothed.starts, smoothed.groups, smoothed.values),
-        weights,
-        (tentative.starts, tentative.groups, tentative.values),
-    )
-    return smoothed, coarse_candidates
-
-
-def _strong_part(A: sp.csr_array) -> sp.csr_array:
-    room = A.nnz + A.shape[0]
-    starts, columns, values = (
-        np.zeros_like(A.indptr),
-        np.empty(room, A.indices.dtype),
-        np.empty(room, A.dtype),
-    )
-    coarsening.without_weak(kernel_rows(A), _WEAK, (starts, columns, values))
-    return sp.csr_array((values[: starts[-1]], columns[: starts[-1]], starts), shape=A.shape)
-
-
-def _aggregates(A: sp.csr_array, members: ndarray) -> sp.csr_array:
-    """Which aggregate each unknown belongs to. The unknowns of a node stay together."""
-    from pyamg.aggregation import standard_aggregation
-
-    if members.shape[1] == 1:
-        return standard_aggregation(A)[0]
-    nodes = np.empty(A.shape[0], np.uint32)
-    nodes[members] = np.arange(len(members))[:, None]
-    starts, neighbours = coarsening.node_graph(*kernel_rows(A)[:2], nodes, members)
-    graph = sp.csr_array((np.ones(neighbours.size, np.int8), neighbours, starts), shape=(len(members),) * 2)
-    return standard_aggregation(graph)[0][nodes.view(np.int32)]
-
-
-def _spectral_radius(A: sp.csr_array, scales: ndarray) -> float:
-    """Of diag(scales) A diag(scales), roughly, by a few Lanczos steps."""
-    matrix, vector = Matrix(A), blocks.random_block(A.shape[0], 1, A.dtype, stream=9)
-    previous, betas = np.zeros_like(vector), [blocks.norms(vector)]
-    scaled, image = np.empty_like(vector), np.empty_like(vector)
-    alphas: list[ndarray] = []
-    while len(alphas) < _LANCZOS_STEPS and betas[-1][0] > 1e-8:
-        vector *= 1 / betas[-1]
-        matrix.apply(np.multiply(scales, vector, out=scaled), image)
-        image *= scales
-        alphas.append(blocks.dots(vector, image))
-        blocks.add_multiples(image, alphas[-1], vector, -1.0)
-        betas.append(np.sqrt(blocks.add_multiples(image, betas[-1], previous, -1.0)))
-        previous, vector, image = vector, image, previous
-    return max(1.0, eigvalsh_tridiagonal(np.ravel(alphas), np.ravel(betas[1:-1]))[-1])
+    if candidates is None:
+        return weights, None
+    _, side, width = candidates.shape
+    if width == 1:
+        values = np.repeat(candidates, np.diff(weights.starts), axis=0) * weights.values
+        return replace(weights, values=values), None
+    values = np.empty((weights.columns.size, side, width), candidates.dtype)
+    coarse = np.zeros((weights.column_count, width, width), candidates.dtype)
+    rows = *weights.rows[:2], weights.values.ravel()
+    coarsening.fit_candidates(rows, candidates, _DEPENDENT, values, coarse)
+    return replace(weights, values=values), coarse

@@ -1,6 +1,7 @@
-"""Sparse products for multigrid, whose right factor has its columns in groups that share a pattern."""
+"""Sparse matrices of small dense blocks, and the products of them that multigrid takes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import inf
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,87 +9,136 @@ from numpy import ndarray
 
 from ..._algebra.matrix import kernel_rows
 from ..._kernels import coarsening
+from ..._kernels.rows import Rows
 from ..._runtime.budget import WORTH_A_THREAD, Budget
+
+# The budget is checked after about this many entries of a left factor.
+_STRETCH = 2**21
+
+
+class TooDense(Exception):
+    """A product has more entries than it was allowed."""
 
 
 @dataclass(frozen=True)
-class Grouped:
-    """A CSR matrix whose entries are row vectors: one index serves a whole group of columns."""
+class Blocks:
+    """Block CSR, whose rows need not be sorted. Unlike SciPy's, it is made without a check or a copy."""
 
     starts: ndarray
-    groups: ndarray
-    values: ndarray  #: one row for each entry
-    group_count: int
+    columns: ndarray
+    values: ndarray  #: one block for each of `columns`
+    column_count: int
 
     @classmethod
-    def of(cls, matrix: sp.csr_array | sp.bsr_array) -> "Grouped":
-        """From a CSR matrix, or a BSR matrix with blocks of one row."""
-        width = matrix.blocksize[1] if matrix.format == "bsr" else 1
-        starts, groups = (
-            part.astype(np.int32, copy=False).view(np.uint32) for part in (matrix.indptr, matrix.indices)
+    def of(cls, A: sp.csr_array) -> "Blocks":
+        _check_count(A.nnz)
+        starts, columns = (
+            part.astype(np.int32, copy=False).view(np.uint32) for part in (A.indptr, A.indices)
         )
-        return cls(
-            starts, groups, np.ascontiguousarray(matrix.data).reshape(-1, width), matrix.shape[1] // width
-        )
+        return cls(starts, columns, A.data[:, None, None], A.shape[1])
+
+    @classmethod
+    def between(cls, members: ndarray, A: sp.csr_array) -> "Blocks":
+        """A's couplings between nodes, each of which has a row of `members` for its unknowns."""
+        count, side = members.shape
+        if side == 1:
+            return cls.of(A)
+        nodes, components = np.empty((2, A.shape[0]), np.uint32)
+        nodes[members], components[members] = np.arange(count)[:, None], np.arange(side)
+        starts, columns = np.zeros(count + 1, np.uint32), np.empty(A.nnz + 1, np.uint32)
+        coarsening.link_nodes(*kernel_rows(A)[:2], members, nodes, starts, columns)
+        blocks = cls(starts, columns[: starts[-1]].copy(), np.zeros((starts[-1], side, side), A.dtype), count)
+        coarsening.gather_blocks(kernel_rows(A), members, nodes, components, blocks.rows)
+        return blocks
+
+    @property
+    def rows(self) -> Rows:
+        return self.starts, self.columns, self.values
+
+    @property
+    def row_count(self) -> int:
+        return self.starts.size - 1
+
+    def with_entries(self, entries: ndarray) -> sp.csr_array:
+        """The matrix that has one of `entries` in place of each block."""
+        matrix = sp.csr_array((self.row_count, self.column_count), dtype=entries.dtype)
+        matrix.data, matrix.indices, matrix.indptr = entries, *self._signed_indices()
+        return matrix
+
+    def _signed_indices(self) -> tuple[ndarray, ndarray]:
+        _check_count(self.values.size)
+        return self.columns.view(np.int32), self.starts.view(np.int32)
 
     def tocsr(self) -> sp.csr_array:
-        width = self.values.shape[1]
-        if self.values.size >= 2**31:
-            raise MemoryError("a multigrid level has too many entries")
-        starts, columns = self.starts.view(np.int32), self.groups.view(np.int32)
-        if width > 1:
-            starts, columns = (
-                starts * width,
-                (columns[:, None] * width + np.arange(width, dtype=np.int32)).ravel(),
-            )
-        return sp.csr_array(
-            (self.values.ravel(), columns, starts), shape=(starts.size - 1, self.group_count * width)
-        )
+        _, height, width = self.values.shape
+        if height == width == 1:
+            return self.with_entries(self.values.ravel())
+        shape = self.row_count * height, self.column_count * width
+        return sp.bsr_array((self.values, *self._signed_indices()), shape=shape).tocsr()
 
-    def after(self, left: sp.csr_array) -> "Grouped":
-        """left @ self, with rows that are not sorted."""
-        height, width = left.shape[0], self.values.shape[1]
-        starts, places = np.zeros(height + 1, np.uint32), np.full(self.group_count, -1, np.int64)
-        groups, values = np.empty(0, np.uint32), np.empty((0, width), self.values.dtype)
-        # Pages that are never written cost nothing, so the room can be generous.
-        room, done = 4 * self.groups.size + 8 * height + left.nnz // (2 * width), 0
-        while done < height:
-            filled, room = starts[done], min(room + self.group_count, 2**32 - 1)
-            if room <= groups.size:
-                raise MemoryError("a multigrid level has too many entries")
-            old, groups, values = (
-                (groups, values),
-                np.empty(room, np.uint32),
-                np.empty((room, width), values.dtype),
-            )
-            groups[:filled], values[:filled] = old[0][:filled], old[1][:filled]
-            right, out = (self.starts, self.groups, self.values), (starts, groups, values)
-            done = coarsening.multiply_sparse(
-                kernel_rows(left), right, out, places, done, tuple(range(width))
-            )
+    def adjoint(self) -> "Blocks":
+        if self.values.shape[1:] == (1, 1):
+            return Blocks.of(self.tocsr().conj(copy=False).T.tocsr())
+        places = Blocks.of(self.with_entries(np.arange(self.columns.size)).T.tocsr())
+        values = self.values.take(places.values.ravel(), axis=0).conj().transpose(0, 2, 1)
+        return replace(places, values=np.ascontiguousarray(values))
+
+
+def product(left: Blocks, right: Blocks, budget: Budget, most: float = inf) -> Blocks:
+    """left @ right, if it has at `most` so many entries. A second thread does not change its bits."""
+    if not budget.spare_thread or left.values.size < WORTH_A_THREAD:
+        return _product(left, right, budget, most)
+    middle = np.searchsorted(left.starts, left.starts[-1] // 2)
+    upper, lower = replace(left, starts=left.starts[: middle + 1]), replace(left, starts=left.starts[middle:])
+    second = budget.beside(lambda: _product(lower, right, budget, most), left.values.size)
+    halves = _product(upper, right, budget, most), second()
+    if sum(half.values.size for half in halves) > most:
+        raise TooDense
+    return Blocks(
+        np.append(halves[0].starts, halves[1].starts[1:] + halves[0].starts[-1]),
+        np.concatenate([half.columns for half in halves]),
+        np.concatenate([half.values for half in halves]),
+        right.column_count,
+    )
+
+
+def _product(left: Blocks, right: Blocks, budget: Budget, most: float) -> Blocks:
+    (_, height, depth), width, count = left.values.shape, right.values.shape[2], right.column_count
+    sides = [tuple(range(side)) for side in (height, depth, width)]
+    dtype = np.result_type(left.values, right.values)
+    factor = right.starts, right.columns, right.values.astype(dtype, copy=False).reshape(-1, width)
+    stretch = max(1, _STRETCH * left.row_count // max(left.values.size, 1))
+    # Pages that are never written cost nothing, so the room can be generous.
+    room = int(min(2 * left.columns.size + 2 * right.columns.size, most / (height * width))) + count + 1
+    starts, columns = np.zeros(left.row_count + 1, np.uint32), np.empty(room, np.uint32)
+    values, done = np.empty((room * height, width), dtype), 0
+    while done < left.row_count:
+        budget.check()
+        end = min(done + stretch, left.row_count)
+        rows = left.starts[: end + 1], left.columns, left.values.ravel()
+        done = coarsening.multiply_sparse(rows, factor, (starts, columns, values), done, count, *sides)
+        if int(starts[done]) * height * width > most:
+            raise TooDense
+        if done < end:
             room *= 2
-        for array in groups, values:
-            array.resize((starts[-1], *array.shape[1:]), refcheck=False)
-        return Grouped(starts, groups, values, self.group_count)
+            _check_count(room // 2)
+            columns, values = _grown(columns, room), _grown(values, room * height)
+    columns.resize(starts[-1], refcheck=False)
+    values.resize((starts[-1], height, width), refcheck=False)
+    return Blocks(starts, columns, values, count)
 
 
-def galerkin_product(A: sp.csr_array, grouped: Grouped, P: sp.csr_array, budget: Budget) -> sp.csr_array:
-    """PᴴA P, given P in both forms. A large one is summed from halves, with or without a second thread."""
-
-    def share(start: int, end: int) -> sp.csr_array:
-        restriction = _rows(P, start, end).conj(copy=False).T.tocsr()
-        return grouped.after(_rows(A, start, end)).after(restriction).tocsr()
-
-    size = A.shape[0]
-    if A.nnz < WORTH_A_THREAD:
-        return share(0, size)
-    lower_half = budget.beside(lambda: share(size // 2, size), A.nnz)
-    return share(0, size // 2) + lower_half()
+def _check_count(entries: int) -> None:
+    if entries >= 2**31:
+        raise MemoryError("a multigrid level has too many entries")
 
 
-def _rows(A: sp.csr_array, start: int, end: int) -> sp.csr_array:
-    """A view, where SciPy's slices and its constructor would copy."""
-    view, entries = sp.csr_array((end - start, A.shape[1]), dtype=A.dtype), slice(*A.indptr[[start, end]])
-    view.data, view.indices = A.data[entries], A.indices[entries]
-    view.indptr = A.indptr[start : end + 1] - A.indptr[start]
-    return view
+def _grown(array: ndarray, length: int) -> ndarray:
+    longer = np.empty((length, *array.shape[1:]), array.dtype)
+    longer[: len(array)] = array
+    return longer
+
+
+def galerkin_product(A: Blocks, P: Blocks, budget: Budget, most: float = inf) -> Blocks:
+    """PᴴA P, if it has at `most` so many entries."""
+    return product(P.adjoint(), product(A, P, budget), budget, most)

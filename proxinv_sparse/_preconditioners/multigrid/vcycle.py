@@ -1,4 +1,4 @@
-"""Apply a multigrid hierarchy to blocks: a symmetric V(1,1) cycle with Gauss-Seidel smoothing."""
+"""Apply a multigrid hierarchy to blocks: a symmetric cycle with one Gauss-Seidel sweep down and one up."""
 
 from dataclasses import dataclass
 
@@ -7,58 +7,78 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from ..._algebra.blocks import seen_by
-from ..._algebra.matrix import Matrix, kernel_rows
+from ..._algebra.matrix import kernel_rows
 from ..._kernels import structure, sweeps
 from ..._kernels.lanes import lane_groups
 from ..._kernels.rows import Rows
-from ..._krylov.systems import Preconditioner
+from ..._krylov.systems import NotSemidefinite, Preconditioner
+from .coarsest import Coarsest
 
 
 @dataclass(frozen=True)
 class Level:
     lower: Rows
     upper: Rows
+    diagonal: ndarray
     inverse_diagonal: ndarray
     prolongation: Rows
     coarse_size: int
+    twice: bool  #: each visit from above is repeated on its residual, as in a W-cycle
 
     @classmethod
-    def of(cls, A: sp.csr_array, diagonal: ndarray, prolongation: sp.csr_array) -> "Level":
+    def of(cls, A: sp.csr_array, prolongation: sp.csr_array, twice: bool = False) -> "Level":
+        diagonal = np.ascontiguousarray(A.diagonal().real)
+        if diagonal.min() < 0:
+            raise NotSemidefinite
         inverse = np.divide(1.0, diagonal, out=np.zeros(diagonal.size), where=diagonal > 0)
         lower, upper = structure.split_triangles(*kernel_rows(A))
-        return cls(lower, upper, inverse, kernel_rows(prolongation), prolongation.shape[1])
+        return cls(lower, upper, diagonal, inverse, kernel_rows(prolongation), prolongation.shape[1], twice)
+
+    def descend(self, B: ndarray, X: ndarray, coarse: ndarray) -> None:
+        for lanes in lane_groups(B.shape[1]):
+            sweeps.smooth_and_restrict(
+                self.lower, self.upper, self.inverse_diagonal, self.prolongation, B, X, coarse, lanes
+            )
+
+    def ascend(self, B: ndarray, X: ndarray, coarse: ndarray) -> None:
+        for lanes in lane_groups(B.shape[1]):
+            sweeps.prolong_and_smooth(
+                self.lower, self.upper, self.inverse_diagonal, self.prolongation, B, X, coarse, lanes
+            )
+
+    def subtract_image(self, B: ndarray, X: ndarray) -> None:
+        for lanes in lane_groups(B.shape[1]):
+            sweeps.residual(self.lower, self.upper, self.diagonal, B, X, lanes)
 
 
 @dataclass(frozen=True)
 class Hierarchy:
     levels: list[Level]
-    coarsest_inverse: Matrix
+    coarsest: Coarsest
 
     def cycle(self) -> Preconditioner:
-        """A V-cycle with work blocks of its own, so that each thread can have one."""
-        work: list[tuple[ndarray, ndarray]] = []
+        """A cycle with work blocks of its own, so that each thread can have one."""
+        work: dict[int, list[ndarray]] = {}
 
         def apply(B: ndarray, out: ndarray) -> None:
-            B, out = seen_by(self.coarsest_inverse.dtype, B), seen_by(self.coarsest_inverse.dtype, out)
-            if not self.levels:
-                self.coarsest_inverse.apply(B, out)
-                return
-            width, dtype = B.shape[1], B.dtype
-            if not work or work[0][0].shape[1] != width:
-                sizes = [level.coarse_size for level in self.levels]
-                work[:] = [(np.empty((size, width), dtype), np.empty((size, width), dtype)) for size in sizes]
-            self._visit([(B, out), *work], lane_groups(width))
+            B, out = seen_by(self.coarsest.factor.dtype, B), seen_by(self.coarsest.factor.dtype, out)
+            width = B.shape[1]
+            if width not in work:
+                work.clear()
+                work[width] = [np.empty((3, level.coarse_size, width), B.dtype) for level in self.levels]
+            self._visit(0, B, out, work[width])
 
         return apply
 
-    def _visit(self, work: list[tuple[ndarray, ndarray]], groups: tuple[tuple[int, ...], ...]) -> None:
-        parts = [
-            (level.lower, level.upper, level.inverse_diagonal, level.prolongation) for level in self.levels
-        ]
-        for depth, part in enumerate(parts):
-            for lanes in groups:
-                sweeps.smooth_and_restrict(*part, *work[depth], work[depth + 1][0], lanes)
-        self.coarsest_inverse.apply(*work[-1])
-        for depth, part in reversed(list(enumerate(parts))):
-            for lanes in groups:
-                sweeps.prolong_and_smooth(*part, *work[depth], work[depth + 1][1], lanes)
+    def _visit(self, depth: int, B: ndarray, X: ndarray, work: list[ndarray]) -> None:
+        if depth == len(self.levels):
+            self.coarsest.solve(B, X)
+            return
+        residual, correction, second = work[depth]
+        self.levels[depth].descend(B, X, residual)
+        self._visit(depth + 1, residual, correction, work)
+        if depth + 1 < len(self.levels) and self.levels[depth + 1].twice:
+            self.levels[depth + 1].subtract_image(residual, correction)
+            self._visit(depth + 1, residual, second, work)
+            correction += second
+        self.levels[depth].ascend(B, X, correction)

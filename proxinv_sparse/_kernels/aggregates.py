@@ -1,0 +1,119 @@
+"""Aggregates of a graph, and weights that interpolate from them.
+
+The graph is a Hermitian matrix that nearly annihilates constants. The pull of an edge is minus the real
+part of its entry, so a positive entry never counts. A node leans on those that pull at least its `cutoff`.
+"""
+
+import numpy as np
+from numpy import ndarray
+
+from .jit import in_place_kernel, strict_kernel
+from .rows import Rows
+
+
+@in_place_kernel
+def find_cutoffs(rows: Rows, weak: float, grounded: float, cutoffs: ndarray, excess: ndarray) -> None:
+    """Each node's cutoff, and its row sum if that is positive. One tied to the ground leans on none."""
+    starts, _, values = rows
+    for i in range(cutoffs.size):
+        strongest = total = 0.0
+        for k in range(starts[i], starts[i + 1]):
+            strongest = max(strongest, -values[k].real)
+            total += values[k].real
+        cutoffs[i] = weak * strongest if strongest > 0 and grounded * strongest > total else np.inf
+        excess[i] = max(total, 0.0)
+
+
+@strict_kernel
+def aggregate(rows: Rows, cutoffs: ndarray, hubs: ndarray, labels: ndarray) -> int:
+    """Label each node that leans on another, and the rest with -1. Returns the number of aggregates.
+
+    A node joins only one that it leans on, so a soft node never welds two stiff regions together.
+    Nor does a hub join another: each starts an aggregate.
+    """
+    starts, columns, values = rows
+    labels[:] = -1
+    for count in range(hubs.size):
+        labels[hubs[count]] = count
+    for i in hubs:
+        for k in range(starts[i], starts[i + 1]):
+            j = columns[k]
+            if labels[j] < 0 and -values[k].real >= cutoffs[j]:
+                labels[j] = labels[i]
+    count = hubs.size
+    for i in range(labels.size):
+        if labels[i] >= 0:
+            continue
+        is_root = False
+        for k in range(starts[i], starts[i + 1]):
+            j = columns[k]
+            if -values[k].real >= max(cutoffs[i], cutoffs[j]):
+                is_root = labels[j] < 0
+                if not is_root:
+                    break
+        if is_root:
+            for k in range(starts[i], starts[i + 1]):
+                j = columns[k]
+                if labels[j] < 0 and -values[k].real >= cutoffs[j]:
+                    labels[j] = count
+            labels[i] = count
+            count += 1
+    # The others join a neighbour: first one that is next to its root, then any.
+    for is_last in False, True:
+        known = labels if is_last else labels.copy()
+        for i in range(labels.size):
+            if labels[i] >= 0 or cutoffs[i] == np.inf:
+                continue
+            best, partner = cutoffs[i], np.int64(i)
+            for k in range(starts[i], starts[i + 1]):
+                if -values[k].real >= best and known[columns[k]] >= 0:
+                    best, labels[i] = -values[k].real, known[columns[k]]
+            if is_last and labels[i] < 0:
+                for k in range(starts[i], starts[i + 1]):
+                    if -values[k].real >= best and cutoffs[columns[k]] < np.inf:
+                        best, partner = -values[k].real, np.int64(columns[k])
+                labels[i] = labels[partner] = count
+                count += 1
+    return count
+
+
+@strict_kernel
+def interpolate(
+    rows: Rows, cutoffs: ndarray, excess: ndarray, labels: ndarray, damping: float, least: float, out: Rows
+) -> None:
+    """The aggregates' indicators after one Jacobi step along the strong edges.
+
+    Weights below `least` are shared out among the others, so no row is longer than 1 + damping / least.
+    """
+    starts, columns, values = rows
+    out_starts, out_columns, weights = out
+    places = np.full(labels.size, -1, np.int64)
+    end = 0
+    for i in range(labels.size):
+        if labels[i] >= 0:
+            begin, diagonal = end, excess[i]
+            out_columns[begin], weights[begin], places[labels[i]] = labels[i], 0, begin
+            end += 1
+            for k in range(starts[i], starts[i + 1]):
+                if -values[k].real >= cutoffs[i]:
+                    diagonal -= values[k].real
+                    label = labels[columns[k]]
+                    if label >= 0:
+                        if places[label] < 0:
+                            out_columns[end], weights[end], places[label] = label, 0, end
+                            end += 1
+                        weights[places[label]] -= values[k]
+            step = damping / diagonal if diagonal > 0 else 0.0
+            weights[begin] = 1 - damping + step * weights[begin]
+            places[labels[i]] = -1
+            total = kept = weights[begin].real
+            last, end = end, begin + 1
+            for at in range(begin + 1, last):
+                weight = step * weights[at]
+                places[out_columns[at]] = -1
+                out_columns[end], weights[end] = out_columns[at], weight
+                stays = weight.real >= least
+                total, kept, end = total + weight.real, kept + stays * weight.real, end + stays
+            for at in range(begin, end):
+                weights[at] *= total / kept
+        out_starts[i + 1] = end

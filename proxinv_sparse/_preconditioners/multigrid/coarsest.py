@@ -1,0 +1,65 @@
+"""The exact solve on the coarsest level, by Cholesky's factor in reverse Cuthill-McKee order.
+
+Slender and flat bodies have narrow envelopes, so their coarsening stops early, before it loses bending.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from ..._algebra.matrix import kernel_rows
+from ..._kernels import envelope
+from ..._kernels.lanes import lane_groups
+from ..._krylov.systems import NotSemidefinite
+from .galerkin import Blocks
+
+# This share of the diagonal is added, so that rounding in a nearly singular matrix cannot blow up.
+_SHIFT = 1e-13
+# A pivot further below zero, relative to its diagonal entry, is not rounding.
+_NEGATIVE = -1e-6
+# Any matrix of so few unknowns is factored.
+_SMALL = 64
+# For each entry of the finest matrix: blocks to order, entries of the factor, and products to make it.
+_ORDERED, _STORED, _PRODUCTS = 0.1, 0.4, 30
+
+
+@dataclass(frozen=True)
+class Coarsest:
+    order: ndarray
+    ends: ndarray
+    factor: ndarray
+    inverse_pivots: ndarray
+
+    @classmethod
+    def if_cheap(cls, A: Blocks, finest_entries: int) -> "Coarsest | None":
+        side, count = A.values.shape[1], A.row_count
+        if count * side <= _SMALL:
+            order, widths = np.arange(count), np.arange(count)
+        elif A.columns.size > _ORDERED * finest_entries or A.values.size > 2 * _STORED * finest_entries:
+            return None
+        else:
+            pattern = A.with_entries(np.empty(A.columns.size, bool))
+            order = reverse_cuthill_mckee(pattern, symmetric_mode=True).astype(np.int64)
+            places = np.argsort(order)
+            first = places.copy()
+            np.minimum.at(first, np.repeat(np.arange(count), np.diff(pattern.indptr)), places[A.columns])
+            widths = (places - first)[order]
+        order, widths = ((part[:, None] * side + np.arange(side)).ravel() for part in (order, widths))
+        ends, products = np.append(0, np.cumsum(widths)), np.square(widths, dtype=float).sum() / 2
+        if order.size > _SMALL and max(ends[-1] / _STORED, products / _PRODUCTS) > finest_entries:
+            return None
+        factor, inverse_pivots = np.zeros(ends[-1], A.values.dtype), np.empty(order.size)
+        if (
+            envelope.factorize(kernel_rows(A.tocsr()), order, _SHIFT, ends, factor, inverse_pivots)
+            < _NEGATIVE
+        ):
+            raise NotSemidefinite
+        return cls(order, ends, factor, inverse_pivots)
+
+    def solve(self, B: ndarray, out: ndarray) -> None:
+        X = B.take(self.order, axis=0)
+        for lanes in lane_groups(X.shape[1]):
+            envelope.solve(self.ends, self.factor, self.inverse_pivots, X, lanes)
+        out[self.order] = X

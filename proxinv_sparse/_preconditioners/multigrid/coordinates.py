@@ -1,0 +1,142 @@
+"""Recover the nodes' coordinates, up to a shift and a scale, from an elastic body's stiffness matrix K.
+
+K annihilates the rotations ω × x. Their energies, summed over the axes ω, are xᵀN x, where N has the blocks
+tr(Kᵢⱼ) I - Kᵢⱼᵀ. So x is the one null vector of N besides the translations, whatever the material. Conjugate
+gradients find it, preconditioned by multigrid on the scalar Laplacian tr(Kᵢⱼ).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
+from scipy.sparse.csgraph import connected_components
+
+from ..._algebra.blocks import dots, random_block
+from ..._algebra.matrix import Matrix
+from ..._kernels import coarsening
+from ..._krylov.systems import NotSemidefinite
+from ..._runtime.budget import Budget
+from .aggregation import aggregation_hierarchy
+from .galerkin import Blocks
+
+# The share of its diagonal that makes the Laplacian definite.
+_MARGIN = 1e-9
+# A node is held if a translation leaves this share of its stiffness.
+_HELD = 1e-6
+# The strain of x is xᵀN x over its energy in the Laplacian. Rotations with more than the first are no help
+# to multigrid, and with less than the second they serve as well as exact ones.
+_USELESS, _AMPLE = 0.1, 1e-5
+# The squared residual, on the same scale, that rounding leaves at best and at worst.
+_ROUNDING, _NEAR_ROUNDING = 1e-30, 1e-26
+# A step gains if it leaves this share of the least strain or residual so far.
+_GAIN = 0.98
+# The steps that may pass without a gain, in the strain and in the less regular residual, and in all.
+_PATIENCE, _PATIENCE_TO_ROUNDING, _MOST_STEPS = 5, 100, 1000
+
+_Map = Callable[[ndarray], ndarray]
+
+
+def coordinates(K: Blocks, precise: bool, budget: Budget) -> ndarray | None:
+    """A row for each node. They are `precise` to rounding only on request, and only if nothing is held."""
+    form = _RotationEnergy(K)
+    margin = sp.diags_array(_MARGIN * form.laplacian.diagonal, format="csr")
+    try:
+        cycle = aggregation_hierarchy(form.laplacian.csr + margin, None, None, budget).cycle()
+    except NotSemidefinite:
+        return None
+
+    def smoothed(B: ndarray) -> ndarray:
+        out = np.empty_like(B)
+        cycle(B, out)
+        return out
+
+    X = random_block(K.row_count, K.values.shape[1], np.dtype(float), stream=9)
+    for _ in range(2):
+        X = smoothed(form.centred(X))
+    # The start is far larger than its part that lasts, so the last digits need a fresh residual.
+    for is_last in (False, True) if precise and not form.held.size else (False,):
+        best = _least_strained(form, smoothed, form.centred(X), is_last, budget)
+        if best is None:
+            return None
+        X = best
+    return form.centred(X)
+
+
+class _RotationEnergy:
+    """N for the body without its supports, so that translations are null.
+
+    The elements that touched a support cannot be told from the others, and what is left of them may be
+    indefinite. Ties between the held nodes outweigh it. It also has a skew part around each support's rim,
+    which is made to act on the motion relative to that support's mean.
+    """
+
+    def __init__(self, K: Blocks) -> None:
+        side = K.values.shape[1]
+        values = np.ascontiguousarray(K.values.real) / abs(K.values.real).max()
+        self.blocks, self.lanes = (K.starts, K.columns, values.reshape(-1, side)), tuple(range(side))
+        traces = K.with_entries(np.einsum("kii->k", values))
+        norms = K.with_entries(np.sqrt(np.einsum("kij,kij->k", values, values)))
+        by_row = sp.csr_array((np.ones(len(values)), np.arange(len(values)), traces.indptr))
+        sums = (by_row @ values.reshape(-1, side**2)).reshape(-1, side, side)
+        is_held = abs(sums).max(axis=(1, 2)) > _HELD * traces.diagonal()
+        only_held = sp.diags_array(1.0 * is_held, format="csr")
+        ties = only_held @ norms @ only_held
+        diagonal = ties.sum(axis=1) - np.einsum("kii->k", sums)
+        self.laplacian = Matrix(traces + (sp.diags_array(diagonal, format="csr") - ties))
+        self.held = np.flatnonzero(is_held)
+        self.even = (sums.transpose(0, 2, 1) + sums) / 2
+        self.skew = (self.even - sums)[self.held]
+        self.support_means, self.body_means = _means(ties[self.held][:, self.held]), _means(norms)
+
+    def centred(self, X: ndarray) -> ndarray:
+        return X - self.body_means(X)
+
+    def apply(self, X: ndarray) -> tuple[ndarray, ndarray]:
+        """N X, and the Laplacian's image of X."""
+        turned, image, held = np.empty_like(X), self.laplacian.apply(X), self.held
+        coarsening.multiply_turned(self.blocks, X, turned, self.lanes)
+        turned -= np.einsum("kij,kj->ki", self.even, X)
+        if held.size:
+            turned[held] -= np.einsum("kij,kj->ki", self.skew, self.support_means(X[held]))
+            turned[held] += self.support_means(np.einsum("kij,kj->ki", self.skew, X[held]))
+        return image - turned, image
+
+
+def _least_strained(
+    form: _RotationEnergy, smoothed: _Map, X: ndarray, precise: bool, budget: Budget
+) -> ndarray | None:
+    """The best iterate of CG on N X = 0. Where N has no such null vector, its lowest mode dies last."""
+    gradient, image = form.apply(X)
+    direction, previous = np.zeros_like(X), np.inf
+    best, least, waited = None, np.inf, 0
+    goal, patience = (_ROUNDING, _PATIENCE_TO_ROUNDING) if precise else (_AMPLE, _PATIENCE)
+    for _ in range(_MOST_STEPS):
+        budget.check()
+        descent = smoothed(gradient)
+        squared, energy = dots(gradient, descent).sum(), dots(X, image).sum()
+        if not (squared >= 0 and energy > 0):
+            break
+        strain = abs(dots(X, gradient).sum()) / energy
+        measure = squared / energy if precise else strain
+        waited = 0 if measure < _GAIN * least else waited + 1
+        if measure < least:
+            best, least = X, measure
+        if least < goal or waited > (_PATIENCE if least < _NEAR_ROUNDING else patience):
+            break
+        direction, previous = descent + squared / previous * direction, squared
+        change, image_change = form.apply(direction)
+        curvature = dots(direction, change).sum()
+        if not curvature > 0:
+            break
+        length = squared / curvature
+        X, gradient, image = X - length * direction, gradient - length * change, image - length * image_change
+    return best if least < _USELESS else None
+
+
+def _means(graph: sp.csr_array) -> _Map:
+    """What replaces each row of a block by the mean over its connected component."""
+    count, labels = connected_components(graph, connection="strong")
+    gather = sp.csc_array((np.ones(labels.size), labels, np.arange(labels.size + 1)), (count, labels.size))
+    sizes = np.bincount(labels)[:, None]
+    return lambda X: (gather @ X / sizes)[labels]

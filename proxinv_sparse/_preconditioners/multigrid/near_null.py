@@ -1,0 +1,67 @@
+"""Find the vectors that a Hermitian semidefinite matrix nearly annihilates, from its entries."""
+
+from itertools import combinations
+
+import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
+
+from ..._algebra.matrix import Matrix
+from ..._runtime.budget import Budget
+from .coordinates import coordinates
+from .galerkin import Blocks
+from .nodes import nodes_by_entries, sample_of
+from .vcycle import Level
+
+# The constant is in doubt if this share of the rows has sums that no support or mass explains, since they
+# are negative or complex by this share of the row's size.
+_DOUBTFUL_ROWS, _UNEXPLAINED = 0.25, 0.01
+_SWEEPS = 6
+# Steps this small, relative to a vector's size, are the error in a computed null vector.
+_LEVEL = 1e-8
+
+
+def found_near_null_space(matrix: Matrix, budget: Budget) -> ndarray | None:
+    """A system's translations, then its rotations if it is elastic. None for a scalar matrix.
+
+    The columns have unit length and are not orthogonal. For a free body they are null to about rounding.
+    """
+    members = nodes_by_entries(matrix.csr)
+    return None if members is None else rigid_motions(matrix.csr, members, True, budget)
+
+
+def rigid_motions(A: sp.csr_array, members: ndarray, precise: bool, budget: Budget) -> ndarray:
+    side = members.shape[1]
+    points = coordinates(Blocks.between(members, A), precise, budget) if side <= 3 else None
+    planes = [] if points is None else list(combinations(range(side), 2))
+    motions = np.zeros((A.shape[0], side + len(planes)))
+    motions[members, np.arange(side)] = 1
+    if points is not None:
+        for column, (a, b) in enumerate(planes, side):
+            motions[members[:, a], column], motions[members[:, b], column] = -points[:, b], points[:, a]
+    return motions / np.linalg.norm(motions, axis=0)
+
+
+def relaxed_constant(A: sp.csr_array, budget: Budget) -> ndarray | None:
+    """What Gauss-Seidel on A x = 0 makes of the constant, or None if the constant itself serves.
+
+    It does not where the unknowns have units, signs or phases of their own.
+    """
+    rows = A[sample_of(A.shape[0])]
+    sums = rows.sum(axis=1)
+    if np.mean(abs(sums - abs(sums)) > _UNEXPLAINED * abs(rows).sum(axis=1)) < _DOUBTFUL_ROWS:
+        return None
+    level = Level.of(A, sp.csr_array((A.shape[0], 1), dtype=A.dtype))
+    vector, zeros = np.ones((A.shape[0], 1), A.dtype), np.zeros((A.shape[0], 1), A.dtype)
+    for _ in range(_SWEEPS):
+        budget.check()
+        level.ascend(zeros, vector, zeros)
+    return vector if 0 < abs(vector).max() < np.inf else None
+
+
+def is_locally_constant(vectors: ndarray, A: sp.csr_array) -> bool:
+    """Whether they only tell A's components apart, as its aggregates do anyway. A sample of rows decides."""
+    sample = sample_of(A.shape[0])
+    rows = A[sample]
+    steps = vectors[rows.indices] - vectors[np.repeat(sample, np.diff(rows.indptr))]
+    return vectors.shape[1] > 1 and bool(np.all(abs(steps) <= _LEVEL * abs(vectors[sample]).max(axis=0)))
