@@ -16,6 +16,7 @@ lint: install-dev
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: install-dev
 	$(BIN)/python -m benchmarks $(if $(MATRICES),--matrices "$(MATRICES)")

@@ -3,7 +3,10 @@
 import importlib as _importlib
 import typing as _typing
 
+from ._interface import first_pickles as _first_pickles
 from ._version import __version__
+
+_first_pickles.register()
 
 __all__ = [
     "Armijo",
@@ -12,7 +15,9 @@ __all__ = [
     "FileFormatWarning",
     "Luque",
     "PseudoInverse",
+    "Record",
     "Result",
+    "Saved",
     "Status",
     "Step",
     "__version__",
@@ -26,17 +31,21 @@ __all__ = [
 if _typing.TYPE_CHECKING:
     from ._algebra.status import Status
     from ._interface.functions import lstsq, pinv, proximal_steps
+    from ._interface.large.saving import Saved
     from ._interface.pseudoinverse import PseudoInverse
-    from ._interface.result import ConvergenceError, ConvergenceWarning, Result, Step
+    from ._interface.result import ConvergenceError, ConvergenceWarning, Result
     from ._io.errors import FileFormatWarning
     from ._io.read import read_matrix, read_rhs
     from ._proximal.criteria import Armijo, Luque
+    from ._proximal.task import Record, Step
 else:
     # Loaded on first use, so that `proxinv --help` need not wait for Numba and SciPy.
     _HOMES = {
         "._interface.functions": ("lstsq", "pinv", "proximal_steps"),
         "._interface.pseudoinverse": ("PseudoInverse",),
-        "._interface.result": ("ConvergenceError", "ConvergenceWarning", "Result", "Step"),
+        "._interface.result": ("ConvergenceError", "ConvergenceWarning", "Result"),
+        "._interface.large.saving": ("Saved",),
+        "._proximal.task": ("Record", "Step"),
         "._io.errors": ("FileFormatWarning",),
         "._io.read": ("read_matrix", "read_rhs"),
         "._proximal.criteria": ("Armijo", "Luque"),

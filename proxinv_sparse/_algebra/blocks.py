@@ -1,11 +1,12 @@
 """Column-wise arithmetic on blocks: C-ordered arrays with one vector to a column.
 
-Inner products and norms of iterates go through here, so a distributed vector needs to replace only
-this module and the operator.
+These sums are over the rows that this process holds. Krylov routes take theirs from a `Space`.
 
 Once woken, the threads of BLAS spin for a tenth of a second and take a core from ours. So the usual paths
 give it nothing large enough to share out.
 """
+
+from zlib import crc32
 
 import numpy as np
 from numpy import ndarray
@@ -13,6 +14,8 @@ from numpy import ndarray
 from .._kernels import columns
 
 EPS = float(np.finfo(float).eps)
+#: Stands in for a length of zero that is divided by.
+TINY = 1e-300
 
 # Unusual on purpose: a probe proves nothing if the caller's matrix was drawn from the same stream.
 _SEED = 0x9E3779B97F4A7C15
@@ -20,9 +23,10 @@ _SEED = 0x9E3779B97F4A7C15
 _UNSHARED_PRODUCTS = 2**16
 
 
-def random_block(size: int, width: int, dtype: np.dtype, stream: int) -> ndarray:
+def random_block(size: int, width: int, dtype: np.dtype, stream: int | str) -> ndarray:
     """Standard normal columns, the same on every call with the same `stream`."""
-    generator = np.random.Generator(np.random.SFC64([_SEED, stream]))
+    number = crc32(stream.encode()) if isinstance(stream, str) else stream
+    generator = np.random.Generator(np.random.SFC64([_SEED, number]))
     return generator.standard_normal((size, width * (2 if dtype.kind == "c" else 1))).view(dtype)
 
 
@@ -94,15 +98,6 @@ def combinations(X: ndarray, weights: ndarray) -> ndarray:
     for start in range(0, X.shape[0], rows):
         np.matmul(X[start : start + rows], weights, out=out[start : start + rows])
     return out
-
-
-def spectral_norm(X: ndarray) -> float:
-    """The largest singular value."""
-    if X.shape[1] == 1:
-        return norm(X)
-    scale = peaks(X).max()
-    X = X / scale if scale else X
-    return float(scale * np.linalg.eigvalsh(X.conj().T @ X)[-1] ** 0.5)
 
 
 def take(X: ndarray, picked: ndarray) -> ndarray:

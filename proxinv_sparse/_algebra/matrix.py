@@ -1,6 +1,7 @@
 """A matrix whose entries are at hand, applied by the compiled kernels."""
 
 from copy import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,12 +16,28 @@ from .operator import Operator
 
 # Assembly leaves a symmetric form's matrix unsymmetric by a few roundings.
 _ASSEMBLY_NOISE = 1e-14
+# In a semidefinite matrix |aᵢⱼ|² ≤ aᵢᵢ aⱼⱼ, but for rounding in single precision.
+_GREATEST_COUPLING = 1 + 1e-6
+# The rounding in a sum of more terms than this grows as the root of their number.
+_SHORT_SUM = 64
+# Bounds on the norm that are this close need no power iteration.
+_CLOSE_BOUNDS = 6
 
 
 def kernel_rows(compressed: sp.csr_array | sp.csc_array) -> Rows:
     """The three arrays of a compressed matrix, with the unsigned indices that spare kernels a sign test."""
     unsigned = np.uint32 if compressed.indices.itemsize == 4 else np.uint64
     return compressed.indptr.view(unsigned), compressed.indices.view(unsigned), compressed.data
+
+
+class Walk(NamedTuple):
+    """What a breadth-first walk through a symmetric pattern shows."""
+
+    components: ndarray
+    depth: int
+    #: The sums over the components of the square and the cube of the widest level.
+    width_squares: float
+    width_cubes: float
 
 
 class Matrix(Operator):
@@ -30,6 +47,10 @@ class Matrix(Operator):
         """`csr` has sorted rows without duplicates, and nobody changes it afterwards."""
         self.csr, self.rows = csr, kernel_rows(csr)
         self.shape, self.dtype = csr.shape, csr.dtype
+
+    @property
+    def entries(self) -> Self:
+        return self
 
     def _output(self, X: ndarray, out: ndarray | None) -> ndarray:
         return np.empty((self.shape[0], X.shape[1]), X.dtype) if out is None else out
@@ -53,7 +74,7 @@ class Matrix(Operator):
         source, target, sums = seen_by(self.dtype, X), seen_by(self.dtype, out), seen_by(self.dtype, dots)
         for lanes in lane_groups(source.shape[1]):
             products.multiply_shifted(self.rows, source, target, sums, shift, lanes)
-        return dots[0].real + dots[0].imag if X.dtype.kind == "c" else dots[0]
+        return self.space.total(dots[0].real + dots[0].imag if X.dtype.kind == "c" else dots[0])
 
     def residual(self, D: ndarray, X: ndarray, precise: bool = False) -> ndarray:
         if not precise:
@@ -64,12 +85,11 @@ class Matrix(Operator):
             products.compensated_residual(self.rows, source, target, data, lanes)
         return out
 
-    @lazy
-    def adjoint(self) -> "Matrix":
+    def _new_adjoint(self) -> Self:
         if self._defects[0] == 0:
             return self
-        adjoint = Matrix(self.csr.conj(copy=False).T.tocsr())
-        adjoint.__dict__.update(adjoint=self, _sizes=self._sizes)
+        adjoint = type(self)(self.csr.conj(copy=False).T.tocsr())
+        adjoint.__dict__.update(_sizes=self._sizes)
         return adjoint
 
     @lazy
@@ -79,12 +99,20 @@ class Matrix(Operator):
     @lazy
     def rounding(self) -> float:
         _, upper, longest, _ = self._sizes
-        return EPS * upper * max(1.0, longest**0.5 / 8)
+        return EPS * upper * max(1.0, (longest / _SHORT_SUM) ** 0.5)
 
     @lazy
     def norm(self) -> float:
         lower, upper = self._sizes[:2]
-        return (lower * upper) ** 0.5 if upper <= 6 * lower else max(lower, self.power_norm(rounds=4))
+        return (
+            (lower * upper) ** 0.5
+            if upper <= _CLOSE_BOUNDS * lower
+            else max(lower, self.power_norm(rounds=4))
+        )
+
+    @property
+    def longest_line(self) -> int:
+        return self._sizes[2]
 
     @property
     def absolute_sum(self) -> float:
@@ -98,7 +126,33 @@ class Matrix(Operator):
     def _defects(self) -> tuple[float, float]:
         if self.shape[0] != self.shape[1]:
             return np.inf, np.inf
-        return structure.semidefinite_defects(*self.rows, np.sqrt(abs(self.diagonal)), _ASSEMBLY_NOISE)
+        return structure.semidefinite_defects(*self.rows, np.sqrt(self.pivot_sizes), _ASSEMBLY_NOISE)
+
+    @lazy
+    def multipliers(self) -> ndarray:
+        """Which rows of a square matrix have entries, but none on the diagonal."""
+        return (self.diagonal == 0) & (np.diff(self.csr.indptr) > 0)
+
+    @lazy
+    def pivot_sizes(self) -> ndarray:
+        """|diag M|, with the diagonal of the Schur complement in a saddle point's zero block."""
+        sizes = abs(self.diagonal)
+        if sizes.all() or not self.multipliers.any():
+            return sizes
+        with np.errstate(over="ignore", under="ignore"):
+            squares = copy(self.csr)
+            squares.data = abs(squares.data) ** 2
+            schur = squares @ np.divide(1.0, sizes, out=np.zeros(sizes.size), where=sizes > 0)
+        return np.where(self.multipliers, np.nan_to_num(schur, posinf=0.0), sizes)
+
+    @lazy
+    def is_symmetric(self) -> bool:
+        """Without conjugation, as the matrix of a damped wave is."""
+        if self.dtype.kind != "c" or self.shape[0] != self.shape[1]:
+            return self.is_hermitian
+        gaps = abs(self.csr - self.csr.T).tocoo()
+        roots = np.sqrt(self.pivot_sizes)
+        return bool((gaps.data <= _ASSEMBLY_NOISE * roots[gaps.row] * roots[gaps.col]).all())
 
     @property
     def is_hermitian(self) -> bool:
@@ -106,18 +160,18 @@ class Matrix(Operator):
 
     @lazy
     def semidefinite_diagonal(self) -> ndarray | None:
-        if self.is_hermitian and self._defects[1] <= 1 + 1e-6 and self.diagonal.real.min() >= 0:
+        plausible = self.is_hermitian and self._defects[1] <= _GREATEST_COUPLING
+        if plausible and self.diagonal.real.min() >= 0 and not self.multipliers.any():
             return np.ascontiguousarray(self.diagonal.real)
         return None
-
-    @property
-    def has_singular_minor(self) -> bool:
-        """A semidefinite matrix with a singular 2×2 block on its diagonal is itself singular."""
-        return self._defects[1] >= 1 - 4 * EPS
 
     @lazy
     def row_sizes(self) -> ndarray:
         return structure.row_peaks(self.rows[0], self.rows[2])
+
+    @lazy
+    def walk(self) -> Walk:
+        return Walk(*structure.breadth_first(*self.rows[:2], self.shape[0]))
 
     def damped(self, damp: float) -> "Matrix":
         return as_matrix(
@@ -132,13 +186,24 @@ class Matrix(Operator):
             factors = nearest_powers_of_two(without_zeros(diagonal) ** -0.5)
             return factors, factors
         rows, columns = structure.equilibrate(*self.rows, self.shape[1])
+        if self.is_symmetric or self.is_hermitian:
+            rows = columns = np.sqrt(rows) * np.sqrt(columns)
         return nearest_powers_of_two(rows), nearest_powers_of_two(columns)
 
     def rescaled(self, rows: ndarray, columns: ndarray) -> "Matrix":
         """diag(rows) M diag(columns)"""
+        return self.with_values(structure.rescale(*self.rows, rows, columns))
+
+    def with_values(self, values: ndarray) -> "Matrix":
         csr = copy(self.csr)  # shares the indices, and skips SciPy's checks of them
-        csr.data = structure.rescale(*self.rows, rows, columns)
+        csr.data = values
         return Matrix(csr)
+
+    def shifted(self, shifts: ndarray | float) -> "Matrix":
+        """M + diag(shifts), with every diagonal entry stored, so that all shifts give one pattern."""
+        size = self.shape[0]
+        starts, columns, values = structure.add_diagonal(*self.rows, np.zeros(size) + shifts)
+        return Matrix(with_narrow_indices(sp.csr_array((values, columns, starts), shape=self.shape)))
 
 
 def without_zeros(sizes: ndarray) -> ndarray:

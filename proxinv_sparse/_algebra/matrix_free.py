@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +16,9 @@ from .operator import Operator
 
 #: Takes a block and returns a new block that nobody else holds.
 Product = Callable[[ndarray], ndarray]
+
+# By about this much two rounds of power iteration fall short of the norm.
+_POWER_SHORTFALL = 1.2
 
 
 @dataclass(frozen=True)
@@ -39,18 +43,14 @@ class MatrixFree(Operator):
         out[:] = image
         return out
 
-    @lazy
-    def adjoint(self) -> "MatrixFree":
+    def _new_adjoint(self) -> Self:
         if self._backward is self._forward:
             return self
-        adjoint = MatrixFree(self.shape[::-1], self.dtype, self._backward, self._forward, self.traits)
-        adjoint.__dict__["adjoint"] = self
-        return adjoint
+        return type(self)(self.shape[::-1], self.dtype, self._backward, self._forward, self.traits)
 
     @lazy
     def norm(self) -> float:
-        known = self.__dict__.get("adjoint", self).__dict__.get("norm")
-        return 1.2 * self.power_norm(rounds=2) if known is None else known
+        return self.adjoint.__dict__.get("norm") or _POWER_SHORTFALL * self.power_norm(rounds=2)
 
     @property
     def rounding(self) -> float:
@@ -62,7 +62,7 @@ class MatrixFree(Operator):
 
     @lazy
     def row_sizes(self) -> ndarray:
-        return abs(self.apply(blocks.random_block(self.shape[1], 2, self.dtype, stream=2))).max(axis=1)
+        return abs(self.apply(self.random(2, "row sizes"))).max(axis=1)
 
     def damped(self, damp: float) -> "MatrixFree":
         height, width = self.shape

@@ -1,25 +1,45 @@
 """What the solver needs from M: products with blocks, and a few sizes."""
 
 import math
+import weakref
 from abc import ABC, abstractmethod
+from itertools import islice
+from typing import Any, Self
 
 import numpy as np
 from numpy import ndarray
 
 from . import blocks
+from .power import power_iteration
+from .space import LOCAL, Space
 
 
 class Operator(ABC):
     shape: tuple[int, int]
     dtype: np.dtype
+    space: Space = LOCAL
 
     @abstractmethod
     def apply(self, X: ndarray, out: ndarray | None = None) -> ndarray:
         """M X, written to `out` if that is given."""
 
-    @property
     @abstractmethod
-    def adjoint(self) -> "Operator": ...
+    def _new_adjoint(self) -> Self:
+        """Mᴴ, or this very object if it is exactly Hermitian."""
+
+    @property
+    def adjoint(self) -> Self:
+        """The way back is a weak reference, since a cycle would keep both until the collector next runs."""
+        known = self.__dict__.get("_adjoint") or self.__dict__.get("_adjoint_of", lambda: None)()
+        if known is None:
+            known = self._new_adjoint()
+            known.__dict__["_adjoint_of"] = weakref.ref(self)
+            if known is not self:
+                known = self.__dict__.setdefault("_adjoint", known)
+        return known
+
+    def oriented(self, adjoint: bool) -> Self:
+        return self.adjoint if adjoint else self
 
     @property
     @abstractmethod
@@ -45,6 +65,11 @@ class Operator(ABC):
     def damped(self, damp: float) -> "Operator":
         """M with damp * I stacked below it."""
 
+    @property
+    def entries(self) -> Any:
+        """This very operator if it is a `Matrix`, and otherwise None."""
+        return None
+
     #: Whether `residual` can sum in extended precision.
     compensates = False
 
@@ -55,7 +80,7 @@ class Operator(ABC):
     def apply_shifted(self, X: ndarray, shift: float, out: ndarray) -> ndarray:
         """out = (M + shift I) X. Returns each column's inner product with `out`."""
         blocks.add_multiples(self.apply(X, out), np.full(X.shape[1], shift), X)
-        return blocks.dots(X, out)
+        return self.space.dots(X, out)
 
     def residual(self, D: ndarray, X: ndarray, precise: bool = False) -> ndarray:
         """D - M X"""
@@ -66,15 +91,14 @@ class Operator(ABC):
 
     def power_norm(self, rounds: int, settled: float = 0.0) -> float:
         """‖M‖₂ from below, by power iteration on MᴴM."""
-        vector, estimate = blocks.random_block(self.shape[1], 1, self.dtype, stream=1), 0.0
-        for _ in range(rounds):
-            image = self.apply(vector)
-            vector = self.adjoint.apply(image)
-            size = blocks.norm(vector)
-            if size == 0:
-                break
-            previous, estimate = estimate, size / blocks.norm(image)
+        start, estimate = self.random(1, "norm"), 0.0
+        growths = power_iteration((self.apply, self.adjoint.apply), start, self.space)
+        for growth in islice(growths, 1, 2 * rounds, 2):
+            previous, estimate = estimate, float(growth[0])
             if math.isclose(previous, estimate, rel_tol=settled):
                 break
-            vector /= size
         return estimate
+
+    def random(self, width: int, stream: str) -> ndarray:
+        """Standard normal vectors that M can be applied to."""
+        return self.space.random(self.shape[1], width, self.dtype, stream)

@@ -7,6 +7,8 @@ from enum import Enum
 class Status(Enum):
     """Why a solve stopped."""
 
+    __module__ = "proxinv_sparse"
+
     CONVERGED = "converged"
     """The error estimate is within ``rtol``."""
     NOISE = "noise"
@@ -67,6 +69,8 @@ SCALING_CHANGES_RANK = Failure(
 INDEFINITE = Failure(Status.STALLED, "The matrix or its preconditioner is not semidefinite")
 LARGE_NULL_SPACE = Failure(Status.STALLED, "The null space is too large for this route")
 VAST_NULL_SPACE = Failure(Status.STALLED, "The null space is too large to keep a basis of")
+DEFICIENT = Failure(Status.STALLED, "The matrix has a null space that this route cannot remove")
+UNEVEN_NULL_SPACE = Failure(Status.STALLED, "The null space is too large for a shift that is not uniform")
 SINGULAR = Failure(Status.STALLED, "The matrix is singular or nearly so")
 NO_MEMORY = Failure(Status.STALLED, "The set-up of this route does not fit in memory")
 BELOW_LEAST_RESIDUAL = Failure(
@@ -80,8 +84,32 @@ OUT_OF_RANGE = Failure(
 
 
 class RouteFailed(Exception):
-    """A route could not be set up for this operator. Another may do."""
+    """A route cannot serve this operator. Another may."""
 
-    def __init__(self, failure: Failure) -> None:
+    failure = TOO_SLOW
+
+    def __init__(self, failure: Failure | None = None) -> None:
         super().__init__(failure)
-        self.failure = failure
+        self.failure = failure or self.failure
+
+
+class NotSemidefinite(RouteFailed):
+    """The matrix or its preconditioner turned out to have a negative eigenvalue."""
+
+    failure = INDEFINITE
+
+
+class Singular(RouteFailed):
+    """Elimination met a zero pivot, or a factor is of no use as an inverse."""
+
+    failure = SINGULAR
+
+
+class Unresolved(RouteFailed):
+    """A solve or a projection did not converge at this shift."""
+
+    failure = CROWDED
+
+
+class Unstable(Unresolved):
+    """The factor is too poor for refinement to mend."""

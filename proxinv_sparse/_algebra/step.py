@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
+import numpy as np
 from numpy import ndarray
 
-from .._krylov.systems import System
 from .._runtime.budget import Budget
 
 
@@ -16,7 +16,20 @@ class Residual:
 
     value: ndarray
     #: What rounding took from `value`. Offered only if that was summed in extended precision.
-    remainder: Callable[[], ndarray] | None = None
+    tail: Callable[[], ndarray] | None = None
+    #: Work that a second thread has begun on the step from this residual.
+    head_start: Any = None
+
+
+class Descent(Protocol):
+    """What CG knows of its candidate beyond the error, for the rules of probes."""
+
+    gradient_squares: ndarray
+    misfit_squares: ndarray
+
+    def gradient_noise(self) -> ndarray: ...
+
+    def energy(self, Z: ndarray) -> ndarray: ...
 
 
 @dataclass
@@ -28,11 +41,29 @@ class Candidate:
     size: ndarray  #: ‖Δ‖
     error: ndarray  #: a bound on ‖Δ - exact step‖
     iterations: int
-    system: System | None = None  #: the state of CG, if that is taking the step
+    descent: Descent | None = None
 
 
-#: Says which columns of a candidate are good enough.
-InnerRule = Callable[[Candidate], ndarray]
+#: Given the numbers of some columns and the lengths of their steps, the errors that those may have.
+Tolerance = Callable[[ndarray, ndarray], ndarray]
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Says which columns of a candidate are good enough."""
+
+    accepts: Callable[[Candidate], ndarray]
+    tolerance: Tolerance = lambda columns, size: np.full(size.size, np.inf)
+    #: The step's error will be reported, so it is worth a little work to measure it.
+    measured: bool = False
+
+    @classmethod
+    def within(cls, tolerance: Tolerance, measured: bool = False) -> "Rule":
+        return cls(lambda step: step.error <= tolerance(step.columns, step.size), tolerance, measured)
+
+
+#: For a step that is wanted as cheaply as it can be had.
+ANY_STEP = Rule(lambda candidate: candidate.size >= 0)
 
 
 @dataclass
@@ -45,9 +76,20 @@ class InnerStep:
     cut_short: ndarray  #: the budget did
     trace: list[tuple[int, float]] = field(default_factory=list)  #: (iteration, worst relative residual)
     smallest_ritz: Callable[[], float] | None = None  #: of the first column's Lanczos matrix
+    #: The step's length in the metric of its proximal term, if that is not the plain one.
+    metric_length: ndarray | None = None
+    #: Its length when the rule was applied, if it has been shortened since.
+    full_length: ndarray | None = None
+
+    @classmethod
+    def of_factor(
+        cls, delta: ndarray, error: ndarray, drift: ndarray, solves: int, met: ndarray
+    ) -> "InnerStep":
+        """Refinement goes on until the rule is `met` or rounding ends it."""
+        return cls(delta, error, drift, np.full(met.size, solves), ~met, np.zeros(met.size, bool))
 
 
 class Stepper(Protocol):
-    def step(self, residual: Residual, shift: float, rule: InnerRule, budget: Budget) -> InnerStep:
+    def step(self, residual: Residual, shift: float, rule: Rule, budget: Budget) -> InnerStep:
         """The proximal step with μ = 1 / shift from an iterate with this residual."""
         ...

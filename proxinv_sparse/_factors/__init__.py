@@ -1,1 +1,1 @@
-"""Sparse factors."""
+"""Sparse factors. A back end is one file, listed in `elimination.BACKENDS`."""

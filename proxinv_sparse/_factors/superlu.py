@@ -1,4 +1,4 @@
-"""A sparse LU factor: SuperLU computes it and the compiled kernels apply it."""
+"""An LU factor that SuperLU computes and our kernels apply. It is quick on small or narrow matrices."""
 
 from dataclasses import dataclass
 
@@ -7,27 +7,26 @@ import scipy.sparse as sp
 from numpy import ndarray
 from scipy.sparse.linalg import splu
 
-from .._algebra.blocks import seen_by
-from .._algebra.matrix import kernel_rows
+from .._algebra.blocks import TINY, seen_by
+from .._algebra.matrix import Matrix, kernel_rows
+from .._algebra.status import Singular
 from .._kernels import structure, sweeps
 from .._kernels.lanes import lane_groups
+from .._kernels.matching import has_perfect_matching
 from .._kernels.rows import Rows
 from .._runtime.budget import Budget
-from .abandoning import safe_at_exit
+from .backend import Backend, Cost, Fill, Symmetry
 
-# Smaller matrices factor before anyone could press Ctrl-C, and a thread would cost them time.
-_QUICK_SIZE = 4000
 # SuperLU's own panels and supernodes are wider than pays on very sparse matrices.
 _NARROW = {"panel_size": 6, "relax": 2}
-
-
-class Singular(Exception):
-    """Elimination met an exactly zero pivot."""
+_DIAGONAL_PIVOTS = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+# A diagonal entry below this share of its row's largest is a poor pivot.
+_WEAK_PIVOT = 1e-8
 
 
 @dataclass(frozen=True)
-class Factor:
-    """Plain arrays, unlike SuperLU's own object: they pickle, and solve a block in one pass."""
+class TriangularFactor:
+    """Plain arrays, unlike SuperLU's own object: they solve a block in one pass."""
 
     lower: tuple[Rows, ndarray]  #: strict triangle by columns, and inverse diagonal
     upper: tuple[Rows, ndarray]
@@ -35,12 +34,9 @@ class Factor:
     row_places: ndarray
     column_order: ndarray
     column_places: ndarray
+    indefinite: bool
 
-    def solve(
-        self, B: ndarray, adjoint: bool = False, before: ndarray | None = None, after: ndarray | None = None
-    ) -> ndarray:
-        """after * F⁻¹(before * B), or the same with Fᴴ."""
-        B = B if before is None else before * B
+    def solve(self, B: ndarray, adjoint: bool = False) -> ndarray:
         X = B.take(self.column_order if adjoint else self.row_order, axis=0)
         sweep = sweeps.solve_triangle_adjoint if adjoint else sweeps.solve_triangle
         first, second = (self.upper, self.lower) if adjoint else (self.lower, self.upper)
@@ -48,58 +44,44 @@ class Factor:
         for lanes in lane_groups(block.shape[1]):
             sweep(*first, True, block, lanes)
             sweep(*second, False, block, lanes)
-        X = X.take(self.row_places if adjoint else self.column_places, axis=0)
-        return X if after is None else np.multiply(X, after, out=X)
-
-    @property
-    def has_negative_pivot(self) -> bool:
-        """With diagonal pivots of a Hermitian matrix, this means a negative eigenvalue."""
-        return not np.array_equal(self.row_order, self.column_order) or bool(self.upper[1].real.min() < 0)
+        return X.take(self.row_places if adjoint else self.column_places, axis=0)
 
 
-def factorize(A: sp.csc_array, diagonal_pivots: float | None, budget: Budget) -> Factor:
-    """Factor A, which has sorted columns without duplicates.
+class SuperLU(Backend):
+    def cost(self, fill: Fill) -> Cost:
+        pattern, words = self.pattern, self.pattern.matrix.dtype.itemsize / 8
+        ordering = 6e-7 * pattern.size + 1e-9 * (pattern.hub_lengths**2).sum()
+        factor = 3e-4 + ordering + 8e-8 * fill.entries * words + 3e-10 * fill.operations * words**2
+        # Its copy and ours are held together for a moment, and its indices have 32 bits.
+        room = 6 * (8 * words + 4) * fill.entries if fill.entries < 2**30 else np.inf
+        return Cost(factor, 3e-5 + 2e-9 * fill.entries * words, room)
 
-    With `diagonal_pivots`, order symmetrically and take a diagonal entry as the pivot whenever it is
-    that fraction of its column's largest. Otherwise use partial pivoting.
-    """
-    budget.check()
-    if A.shape[0] <= _QUICK_SIZE and A.nnz <= 50 * _QUICK_SIZE:
-        return _factorize(A, diagonal_pivots)
-    return budget.wait_for(lambda: safe_at_exit(lambda: _factorize(A, diagonal_pivots)))
-
-
-def _factorize(A: sp.csc_array, diagonal_pivots: float | None) -> Factor:
-    try:
-        if diagonal_pivots is None:
-            lu = splu(A, **_NARROW)
-        else:
-            lu = splu(
-                A,
-                "MMD_AT_PLUS_A",
-                diag_pivot_thresh=diagonal_pivots,
-                options={"SymmetricMode": True},
-                **_NARROW,
-            )
-    except (RuntimeError, SystemError) as error:
-        # SuperLU reports a failed allocation in several ways, and a structurally singular matrix in two.
-        if "singular" in str(error) or "failed to factorize" in str(error):
-            raise Singular from error
-        raise MemoryError(f"the sparse factor does not fit in memory ({error})") from error
-    return Factor(
-        _triangle(lu.L),
-        _triangle(lu.U),
-        _inverse(lu.perm_r),
-        lu.perm_r.astype(np.intp),
-        _inverse(lu.perm_c),
-        lu.perm_c.astype(np.intp),
-    )
+    def factor(self, matrix: Matrix, pivoting: bool, budget: Budget) -> TriangularFactor:
+        budget.check()
+        by_columns, hermitian = matrix.csr.tocsc(), self.pattern.symmetry is Symmetry.HERMITIAN
+        if not matrix.diagonal.all():  # SuperLU may corrupt memory when a column has no pivot to choose from
+            by_columns.eliminate_zeros()
+            if not has_perfect_matching(by_columns.indptr, by_columns.indices):
+                raise Singular
+        weak = (abs(matrix.diagonal) <= _WEAK_PIVOT * matrix.row_sizes).any()
+        pivoting |= not self.pattern.is_quasi_definite and (weak or not self.pattern.is_nearly_symmetric)
+        try:
+            lu = splu(by_columns, **_NARROW, **({} if pivoting else _DIAGONAL_PIVOTS))
+        except (RuntimeError, SystemError) as error:
+            # It reports a failed allocation in several ways, and a singular matrix in two.
+            if "singular" in str(error) or "failed to factorize" in str(error):
+                raise Singular from error
+            raise MemoryError(f"the sparse factor does not fit in memory ({error})") from error
+        lower, upper, rows, columns = _triangle(lu.L), _triangle(lu.U), lu.perm_r, lu.perm_c
+        definite = hermitian and np.array_equal(rows, columns) and upper[1].real.min() > 0
+        places = _inverse(rows), rows.astype(np.intp), _inverse(columns), columns.astype(np.intp)
+        return TriangularFactor(lower, upper, *places, not definite)
 
 
 def _triangle(triangle: sp.csc_array) -> tuple[Rows, ndarray]:
     rows = kernel_rows(triangle)
     diagonal = structure.take_diagonal(*rows)
-    if not abs(diagonal).min() > 1e-300:
+    if not abs(diagonal).min() > TINY:
         raise Singular
     return rows, 1 / diagonal
 

@@ -4,8 +4,9 @@ With V a basis of M's null space and U one of Mᴴ's, the residual that is least
 the span of B U, and the solution that is least in the norm of B is B-orthogonal to V.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,14 +16,16 @@ from scipy.sparse.linalg import cg
 from .._algebra import blocks
 from .._algebra.blocks import EPS
 from .._algebra.matrix import Matrix, as_matrix
-from .._algebra.status import AT_PRECISION_LIMIT, Status
-from .._factors.superlu import Singular, factorize
-from .._proximal.null_space import explicit_null_space, sharpest_route
-from .._proximal.solve import Solver
+from .._algebra.power import Map, power_iteration
+from .._algebra.status import AT_PRECISION_LIMIT, UNPROBED, NotSemidefinite, RouteFailed, Status
+from .._preconditioners.cholesky import definite_inverse
+from .._proximal.null_space import explicit_null_space
+from .._proximal.solver import Solver
 from .._proximal.task import Block, Goal, Outcome, Record
-from .._routes.route import NullSpace
-from .._runtime.budget import Budget
+from .._routes.certified import NullSpace
+from .._runtime.budget import Budget, OutOfTime
 
+_POWER_ROUNDS, _POWER_MARGIN = 6, 1.5
 # A balanced part above this share of the load is never put down to the rounding of M's entries.
 _NEGLIGIBLE_LOAD = 1e-11
 _NOT_DEFINITE = "mass must be positive definite, but on the null space of M it is singular or negative"
@@ -33,87 +36,108 @@ class _Projection:
 
     def __init__(self, mass: Matrix, null_space: NullSpace, budget: Budget) -> None:
         assert null_space.basis is not None
-        self.vectors, self._leak = null_space.basis.vectors, null_space.leak
+        self.vectors, self._angle = null_space.basis.vectors, null_space.angle
         self.weighted = as_matrix(mass.csr @ self.vectors.csr)
         try:
-            self._gram = factorize(
-                sp.csc_array(self.vectors.adjoint.csr @ self.weighted.csr).sorted_indices(), 0.0, budget
+            self._inverse_gram = definite_inverse(
+                as_matrix(self.vectors.adjoint.csr @ self.weighted.csr), budget
             )
-        except Singular:
+        except NotSemidefinite:
             raise ValueError(_NOT_DEFINITE) from None
-        if self._gram.has_negative_pivot:
-            raise ValueError(_NOT_DEFINITE)
         # An error in a basis vector meets the heaviest rows of B that the vector reaches.
         rows = abs(mass.csr).sum(axis=1)
         self._heaviest = (sp.diags_array(rows) @ (self.vectors.csr != 0)).max(axis=0).toarray().reshape(-1, 1)
         self.norm = self._norm_from(lambda X: self._adjoint(self._onto(X)), mass.shape[0])
         self._contrast = self._norm_from(
-            lambda C: self._heaviest * self._gram.solve(self._gram.solve(self._heaviest * C)),
+            lambda C: self._heaviest * self._inverse_gram(self._inverse_gram(self._heaviest * C)),
             self._heaviest.size,
         )
         if not EPS * self._contrast < 1:
             raise ValueError(_NOT_DEFINITE)
 
-    def _norm_from(self, square: Callable[[ndarray], ndarray], size: int) -> float:
+    def _norm_from(self, square: Map, size: int) -> float:
         """‖A‖ with a margin, by power iteration on AᴴA."""
-        vector = blocks.random_block(size, 1, self.weighted.dtype, stream=7)
-        for _ in range(6):
-            vector = square(vector / blocks.norm(vector))
-        return 1.5 * blocks.norm(vector) ** 0.5
+        vector = blocks.random_block(size, 1, self.weighted.dtype, "mass")
+        growths = power_iteration([square], vector, self.weighted.space)
+        return _POWER_MARGIN * float(next(islice(growths, _POWER_ROUNDS - 1, None))[0]) ** 0.5
 
     def _onto(self, X: ndarray) -> ndarray:
-        return self.vectors.apply(self._gram.solve(self.weighted.adjoint.apply(X)))
+        return self.vectors.apply(self._inverse_gram(self.weighted.adjoint.apply(X)))
 
     def _adjoint(self, D: ndarray) -> ndarray:
         return self.weighted.apply(self.amounts(D))
 
     def amounts(self, D: ndarray) -> ndarray:
         """The c for which D - B V c is balanced."""
-        return self._gram.solve(self.vectors.adjoint.apply(D))
+        return self._inverse_gram(self.vectors.adjoint.apply(D))
 
     def centred(self, X: ndarray) -> tuple[ndarray, ndarray]:
         """(I - Π) X, and a bound on what the error of the basis and rounding add to it."""
         part = self._onto(X)
         centred = X - part
         centred -= self._onto(centred)  # an ill-conditioned G leaves some behind
-        leaked = self._contrast * blocks.norms(centred) + self.norm * blocks.norms(part)
-        return centred, (self._leak + EPS) * leaked + 4 * EPS * self.norm * blocks.norms(X)
+        strayed = self._contrast * blocks.norms(centred) + self.norm * blocks.norms(part)
+        return centred, (self._angle + EPS) * strayed + 4 * EPS * self.norm * blocks.norms(X)
 
     def balanced(self, D: ndarray) -> tuple[ndarray, ndarray]:
         """(I - Πᴴ) D, with the like bound."""
         amounts = self.amounts(D)
         balanced = D - self.weighted.apply(amounts)
         balanced -= self._adjoint(balanced)
-        leaked = blocks.norms(balanced) + blocks.norms(self._heaviest * amounts)
-        return balanced, self.norm * ((self._leak + EPS) * leaked + 4 * EPS * blocks.norms(D))
+        strayed = blocks.norms(balanced) + blocks.norms(self._heaviest * amounts)
+        return balanced, self.norm * ((self._angle + EPS) * strayed + 4 * EPS * blocks.norms(D))
 
 
-class Weighted:
-    """The set-up of a solve with a mass matrix, for an M that has a null space."""
+@dataclass(frozen=True)
+class InMassNorms:
+    solver: Solver
+    mass: Matrix
 
-    def __init__(self, solver: Solver, mass: Matrix, budget: Budget) -> None:
-        self.solver, self.mass, self.smallest = solver, mass, sharpest_route(solver, budget).smallest
-        sides = solver, replace(solver, adjoint=not solver.adjoint)
-        self.right, self.left = (
-            _Projection(mass, explicit_null_space(side, budget), budget) for side in sides
+    def solve(self, block: Block, goal: Goal, budget: Budget) -> Outcome:
+        try:
+            norms = self.solver.chooser.once(
+                ("mass", self.solver.adjoint), lambda: self._norms(budget), budget
+            )
+        except (RouteFailed, OutOfTime) as error:
+            outcome = self.solver.solve(block, goal, budget)
+            outcome.error[:], outcome.ends[:] = np.inf, getattr(error, "failure", UNPROBED)
+            return outcome
+        return (
+            self.solver.solve(block, goal, budget)
+            if norms is None
+            else norms.solve(self.solver, block, goal, budget)
         )
 
-    @classmethod
-    def of(cls, solver: Solver, mass: Matrix, budget: Budget) -> "Weighted | None":
+    def steps(self, block: Block, goal: Goal, budget: Budget) -> Iterator[tuple[Record, ndarray]]:
+        raise TypeError("proximal_steps does not take mass; use lstsq")
+
+    def _norms(self, budget: Budget) -> "_Norms | None":
         """None where M is nonsingular, so that the norms make no difference."""
+        solver, mass = self.solver, self.mass
         if mass.dtype.kind == "c" and solver.operator.dtype.kind != "c":
             if mass.csr.data.imag.any():
                 raise TypeError("mass is complex, but M is real; give M a complex type too")
             mass = as_matrix(mass.csr.real)
+        route = solver.sharpest_route(budget)
+        if not route.right.present:
+            return None
+        right, left = (
+            _Projection(mass, explicit_null_space(solver.oriented(side), budget), budget)
+            for side in (False, True)
+        )
+        return _Norms(mass, route.smallest, right, left)
 
-        def make() -> Weighted | None:
-            return cls(solver, mass, budget) if sharpest_route(solver, budget).right.present else None
 
-        return solver.ladder.once(("mass", solver.adjoint), make, budget)
+@dataclass(frozen=True)
+class _Norms:
+    mass: Matrix
+    smallest: float
+    right: _Projection
+    left: _Projection
 
-    def solve(self, block: Block, goal: Goal, budget: Budget) -> Outcome:
+    def solve(self, solver: Solver, block: Block, goal: Goal, budget: Budget) -> Outcome:
         balanced, data_error = self.left.balanced(block.D)
-        unfitted = self._wholly_unbalanced(block.D, balanced)
+        unfitted = self._wholly_unbalanced(solver, block.D, balanced)
         balanced[:, unfitted], data_error[unfitted] = 0, 0
 
         def observe(record: Record, X: ndarray, places: ndarray) -> None:
@@ -122,12 +146,12 @@ class Weighted:
             block.observer(record, self._nearest(X, X0)[0], places)
 
         inner_goal = replace(goal, rtol=goal.rtol / (2 * self.right.norm))
-        outcome = self.solver.solve(
+        outcome = solver.solve(
             replace(block, D=balanced, observer=block.observer and observe), inner_goal, budget
         )
         outcome.X, centring_error = self._nearest(outcome.X, block.X0)
         outcome.size = blocks.norms(outcome.X)
-        outcome.residual_norm = blocks.norms(self.solver.operator.residual(block.D, outcome.X))
+        outcome.residual_norm = blocks.norms(solver.operator.residual(block.D, outcome.X))
         outcome.error = self.right.norm * (outcome.error + data_error / self.smallest) + centring_error
         if not goal.has_own_stop:
             within = outcome.estimate <= goal.rtol
@@ -142,14 +166,14 @@ class Weighted:
         moved, error = self.right.centred(X - X0)
         return X0 + moved, error + EPS * blocks.norms(X0)
 
-    def _wholly_unbalanced(self, D: ndarray, balanced: ndarray) -> ndarray:
+    def _wholly_unbalanced(self, solver: Solver, D: ndarray, balanced: ndarray) -> ndarray:
         """Loads like a free body's own weight have the answer 0, which no relative estimate can approach.
 
         They are B u for a u on which Mᴴ vanishes to rounding.
         """
         share = blocks.ratio(blocks.norms(balanced), blocks.norms(D))
         unfitted = share <= 8 * EPS * self.left.norm
-        adjoint, mass = self.solver.operator.adjoint, self.mass.csr
+        adjoint, mass = solver.operator.adjoint, self.mass.csr
         for j in np.flatnonzero(~unfitted & (share <= _NEGLIGIBLE_LOAD)):
             rest = cg(mass, balanced[:, j], rtol=1e-8, maxiter=500, M=sp.diags_array(1 / mass.diagonal()))[0]
             u = self.left.vectors.apply(self.left.amounts(D[:, [j]])) + rest[:, None]

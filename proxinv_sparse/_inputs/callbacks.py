@@ -1,7 +1,5 @@
 """Call an operator's products safely, whatever habits they have."""
 
-import os
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -10,32 +8,21 @@ from numpy import ndarray
 from scipy.sparse.linalg import LinearOperator
 
 from .._algebra import blocks
-from .._routes.augmented import Unresolved
+from .._algebra.status import Unresolved
+from .._runtime.once import ForkSafeLock
 
 
 def declared_field(operator: Any) -> np.dtype:
     return np.dtype(complex if np.dtype(getattr(operator, "dtype", None)).kind == "c" else float)
 
 
-class Turns:
-    """Lets one thread at a time into the caller's code, which may reuse a buffer."""
-
-    def __init__(self) -> None:
-        self._lock, self._process = threading.RLock(), os.getpid()
-
-    @property
-    def lock(self) -> threading.RLock:
-        if self._process != os.getpid():  # a fork copies a lock, but not the thread that holds it
-            self._lock, self._process = threading.RLock(), os.getpid()
-        return self._lock
-
-
 class Product:
     """One direction of an operator. It hands out copies and returns a scaled, checked copy."""
 
-    def __init__(self, name: str, owner: Any, adjoint: bool, turns: Turns) -> None:
+    def __init__(self, name: str, owner: Any, adjoint: bool, guard: ForkSafeLock) -> None:
+        """`guard` lets one thread at a time into the caller's code, which may reuse a buffer."""
         self._method = "rmatvec" if adjoint else "matvec"
-        self.label, self._owner, self._turns = f"{name}.{self._method}", owner, turns
+        self.label, self._owner, self._guard = f"{name}.{self._method}", owner, guard
         self.height, self.width = owner.shape[::-1] if adjoint else owner.shape
         self.scale = 1.0
         self.tolerance = 1e-12  #: for its block product to agree with its vector product
@@ -43,7 +30,7 @@ class Product:
         self._block_product_tried = False
 
     def __call__(self, X: ndarray) -> ndarray:
-        with self._turns.lock:
+        with self._guard.lock:
             if X.shape[1] > 1 and not self._block_product_tried:
                 self._block_product, self._block_product_tried = self._own_block_product(X.dtype), True
             if X.shape[1] > 1 and self._block_product is not None:

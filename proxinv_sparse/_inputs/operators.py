@@ -9,7 +9,8 @@ from numpy import ndarray
 from .._algebra import blocks
 from .._algebra.blocks import EPS
 from .._algebra.matrix_free import MatrixFree, Traits
-from .callbacks import Product, Turns, declared_field
+from .._runtime.once import ForkSafeLock
+from .callbacks import Product, declared_field
 
 # Half precision aside, no rounding is this large.
 _NOT_LINEAR = 1e-4
@@ -29,10 +30,10 @@ def examined(name: str, given: Any, hermitian: bool) -> tuple[MatrixFree, float]
 
     `hermitian` says that the caller declared it so. A preconditioner without rmatvec is taken to be.
     """
-    shape, turns = operator_shape(name, given), Turns()
+    shape, guard = operator_shape(name, given), ForkSafeLock()
     if 0 in shape:
         return None
-    forward, backward = Product(name, given, False, turns), Product(name, given, True, turns)
+    forward, backward = Product(name, given, False, guard), Product(name, given, True, guard)
     x, y, z, image = _first_product(forward, given, shape)
     peak = float(blocks.peaks(image)[0])
     if peak == 0:

@@ -35,6 +35,17 @@ def checked_settings(given: Mapping[str, Any], base: Settings | None = None) -> 
     return settings
 
 
+def as_given(settings: Settings) -> dict[str, Any]:
+    """The keywords that would give these settings."""
+
+    def unwrapped(value: Any) -> Any:
+        if isinstance(value, Luque):
+            return Luque(unwrapped(value.eps), value.r)
+        return value.function if isinstance(value, _CheckedSchedule) else value
+
+    return {name: unwrapped(value) for name, value in vars(settings).items() if value is not None}
+
+
 def _number(condition: Callable[[float], bool], wanted: str) -> Check:
     def check(name: str, value: Any) -> float:
         if isinstance(value, np.ndarray) and value.ndim == 0:

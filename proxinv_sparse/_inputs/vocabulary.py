@@ -7,8 +7,8 @@ from typing import Any, Literal, TypedDict
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
-from .._interface.result import Step
 from .._proximal.criteria import Armijo, Luque
+from .._proximal.task import Step
 
 #: A SciPy sparse array or matrix, a dense array, or anything with ``shape`` and ``matvec``.
 MatrixLike = Any

@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 from .._inputs import arrays
 from .._inputs.options import checked_settings
 from .._inputs.vocabulary import MatrixLike, Options
-from .pseudoinverse import PseudoInverse, pseudo_inverse, warned
-from .result import Result, Step
+from .._proximal.task import Step
+from .problem import Problem
+from .pseudoinverse import PseudoInverse, warned
+from .result import Result
 
 
 def pinv(M: MatrixLike, **options: Unpack[Options]) -> PseudoInverse:
@@ -20,7 +22,7 @@ def pinv(M: MatrixLike, **options: Unpack[Options]) -> PseudoInverse:
     M is a sparse or dense matrix, or anything with ``shape`` and ``matvec``. Options are those of `lstsq`.
     """
     settings = checked_settings(options)
-    P = pseudo_inverse(M, settings)
+    P = PseudoInverse(Problem(M, settings))
     if settings.x0 is not None:
         arrays.vectors("x0", settings.x0, P.shape[::-1])
     return P
@@ -57,7 +59,7 @@ def lstsq(M: MatrixLike, d: ArrayLike | sp.sparray, **options: Unpack[Options]) 
     callback, threads, progress
         A function to call with each `Step`; the most threads to use; whether to show a progress bar.
     """
-    return warned(pinv(M, **options)._job(d).result(bool(options.get("progress"))))
+    return warned(pinv(M, **options)._view.job(d).result())
 
 
 def proximal_steps(M: MatrixLike, d: ArrayLike | sp.sparray, **options: Unpack[Options]) -> Iterator[Step]:
@@ -71,4 +73,4 @@ def proximal_steps(M: MatrixLike, d: ArrayLike | sp.sparray, **options: Unpack[O
             raise TypeError(f"proximal_steps does not take {name}; use lstsq")
     P = pinv(M, **options)
     # A copy, because the first step is not taken until it is asked for.
-    return islice(P._job(arrays.dense("d", d), {"maxiter": None}).steps(), P._settings.maxiter)
+    return islice(P._view.job(arrays.dense("d", d), {"maxiter": None}).steps(), P._view.settings.maxiter)

@@ -7,48 +7,51 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
-from .._algebra.matrix import Matrix
+from .._forms.scaled import Observer, Solved
 from .._inputs import arrays
 from .._inputs.vocabulary import Settings
-from .._proximal.task import Goal, Record
+from .._proximal.task import Goal, Record, Step
 from .._runtime.budget import Budget
-from .._runtime.parallel import default_threads, in_order
+from .._runtime.parallel import Crew, default_threads, in_order
 from .._runtime.progress import progress_bar
-from .problem import Observer, Problem
-from .result import Result, Step
-from .solved import Solved, gathered
+from .problem import Problem
+from .result import Result
+from .solved import gathered
 
 # Without maxiter, a μ far too small would iterate for ever.
 _MOST_STEPS = 10_000
 
 
 @dataclass(frozen=True)
-class Turn:
+class Orientation:
     """Which of M, Mᴴ, Mᵀ and conj(M) is inverted."""
 
     adjoint: bool = False
     conjugate: bool = False
+
+    def flipped(self, conjugate: bool) -> "Orientation":
+        return Orientation(not self.adjoint, self.conjugate != conjugate)
 
 
 class Job:
     def __init__(
         self,
         problem: Problem,
-        turn: Turn,
+        orientation: Orientation,
         settings: Settings,
         data: arrays.Data,
         is_vector: bool = False,
         planned: int | None = None,
     ) -> None:
         """`planned` is the number of columns of a larger task that this job is part of."""
-        self.problem, self.turn, self.settings, self.data, self.is_vector = (
+        self.problem, self.orientation, self.settings, self.data, self.is_vector = (
             problem,
-            turn,
+            orientation,
             settings,
             data,
             is_vector,
         )
-        shape = problem.shape[::-1] if turn.adjoint else problem.shape
+        shape = problem.shape[::-1] if orientation.adjoint else problem.shape
         self.size, self.count = shape[1], data.shape[1]
         x0, noise = settings.x0, settings.noise
         self.starts = (
@@ -70,16 +73,17 @@ class Job:
             settings.xtol,
             _MOST_STEPS if settings.maxiter is None or not counts_steps else maxiter,
             planned or self.count,
+            measures=True,
         )
         budget = Budget.starting_now(settings.max_time).at_most(np.inf if counts_steps else maxiter)
         # While one block does the set-up, the other threads only wait for it.
-        self.budget = replace(budget, spare_thread=self.threads > 1)
+        self.budget = replace(budget, threads=self.threads)
 
     @property
     def spans(self) -> list[slice]:
         """The blocks. They do not depend on the number of threads, and so neither do the bits of x."""
         size = max(self.problem.shape)
-        if not isinstance(self.problem.scaled.operator, Matrix):
+        if self.problem.scaled.operator.entries is None:
             width = 64 if size <= 200_000 else 16
         elif size >= 20_000 and self.count <= 16:
             width = max(1, (self.count + 1) // 2)
@@ -90,19 +94,24 @@ class Job:
     def blocks(self, progress: bool | None = False) -> Iterator[tuple[slice, Solved]]:
         spans = self.spans
         # A budget of its own, because leaving the loop cancels it.
-        budget = replace(self.budget, cancelled=threading.Event())
+        budget = replace(self.budget, cancelled=threading.Event(), crew=Crew())
         solved = in_order(lambda span: self._solve(span, budget), spans, self.threads, budget.cancelled)
-        with progress_bar(self.count, progress if len(spans) > 1 or progress else False) as advance:
+        with (
+            budget.crew,
+            progress_bar(self.count, progress if len(spans) > 1 or progress else False) as advance,
+        ):
             try:
                 for span, part in zip(spans, solved, strict=False):
                     advance(span.stop - span.start)
                     yield span, part
             finally:
                 solved.close()
+                budget.cancelled.set()
 
-    def result(self, progress: bool | None = False) -> Result:
-        x, parts = None, []
-        for span, part in self.blocks(progress):
+    def result(self, bar_unasked: bool = False) -> Result:
+        """`bar_unasked` lets a slow job show its progress on a terminal, unless the caller said no."""
+        x, parts, progress = None, [], self.settings.progress
+        for span, part in self.blocks(progress if bar_unasked else bool(progress)):
             if part.X.shape[1] == self.count:
                 x = part.X
             else:
@@ -114,23 +123,24 @@ class Job:
 
     def steps(self) -> Iterator[Step]:
         everything = slice(0, self.count)
-        for record, X in self.problem.steps(*self._columns(everything), self.goal, self.budget):
-            yield self._step(record, X, np.arange(self.count))
+        with self.budget.crew:
+            for record, X in self.problem.steps(*self._columns(everything), self.goal, self.budget):
+                yield self._step(record, X, np.arange(self.count))
 
     def _columns(self, span: slice) -> tuple[ndarray, ndarray | None]:
         D = self.data[:, span]
         D = D if isinstance(D, ndarray) else D.toarray(order="C")
-        return self._turned(D), None if self.starts is None else self._turned(self.starts[:, span])
+        return self._conjugated(D), None if self.starts is None else self._conjugated(self.starts[:, span])
 
-    def _turned(self, X: ndarray) -> ndarray:
-        return X.conj() if self.turn.conjugate and X.dtype.kind == "c" else X
+    def _conjugated(self, X: ndarray) -> ndarray:
+        return X.conj() if self.orientation.conjugate and X.dtype.kind == "c" else X
 
     def _solve(self, span: slice, budget: Budget) -> Solved:
         noise = None if self.noise is None else self.noise[span]
         part = self.problem.solve(
-            *self._columns(span), noise, self.turn.adjoint, self.goal, budget, self._observer(span)
+            *self._columns(span), noise, self.orientation.adjoint, self.goal, budget, self._observer(span)
         )
-        part.X = self._turned(part.X)
+        part.X = self._conjugated(part.X)
         return part
 
     def _observer(self, span: slice) -> Observer | None:
@@ -140,7 +150,7 @@ class Job:
 
         def observe(record: Record, X: ndarray, places: ndarray) -> None:
             with self._callback_lock:
-                callback(self._step(record, self._turned(X), span.start + places))
+                callback(self._step(record, self._conjugated(X), span.start + places))
 
         return observe
 

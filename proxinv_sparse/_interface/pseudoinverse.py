@@ -3,8 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any, Self, Unpack
+from typing import Any, Self, Unpack, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,52 +12,49 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from .._algebra.status import NO_MEMORY, UNPROBED, RouteFailed
+from .._forms.scaled import Solved
 from .._inputs import arrays
-from .._inputs.options import checked_settings
+from .._inputs.options import as_given, checked_settings
 from .._inputs.vocabulary import MatrixLike, Settings, SolveOptions
 from .._proximal.null_space import explicit_null_space
 from .._runtime.budget import Budget, OutOfTime
 from .._runtime.sizes import require_memory
-from .job import Job, Turn
+from .job import Orientation
 from .large import cluster, entries, saving
 from .problem import Problem
 from .result import ConvergenceError, ConvergenceWarning, Result, shortfall
-from .solved import Solved, gathered
+from .solved import gathered
+from .view import View
 
-
-@dataclass
-class _Shared:
-    """What P, P.H and P.T have in common, so that an update reaches them all."""
-
-    problem: Problem
+_UPRIGHT = Orientation()
 
 
 class PseudoInverse(LinearOperator):
     """M†, of shape (n, m). Made by `pinv`. The set-up is done when first needed, and kept."""
 
-    def __init__(self, shared: _Shared, turn: Turn) -> None:
-        self._shared, self._turn = shared, turn
-        shape = shared.problem.shape
-        super().__init__(shared.problem.dtype, shape if turn.adjoint else shape[::-1])
+    __module__ = "proxinv_sparse"
+
+    def __init__(self, source: "Problem | PseudoInverse", orientation: Orientation = _UPRIGHT) -> None:
+        """P.H and P.T have P as their `source`, so that an update reaches them all."""
+        self._source, self._orientation = source, orientation
+        super().__init__(self.dtype, self._view.shape)
 
     @property
-    def _problem(self) -> Problem:
-        return self._shared.problem
+    def _owner(self) -> "PseudoInverse":
+        return self._source if isinstance(self._source, PseudoInverse) else self
 
     @property
-    def _settings(self) -> Settings:
-        settings = self._problem.settings
-        # A start belongs to the space of x, which the adjoint maps from.
-        return replace(settings, x0=None) if self._turn.adjoint and settings.x0 is not None else settings
+    def _view(self) -> View:
+        """As it is now, out of reach of `update`."""
+        return View(cast(Problem, self._owner._source), self._orientation)
 
     @property
-    def _column_dtype(self) -> np.dtype:
-        x0 = self._settings.x0
-        return np.result_type(self._problem.dtype, float if x0 is None else x0)
+    def dtype(self) -> np.dtype:
+        return self._view.problem.dtype
 
-    def _frozen(self) -> "PseudoInverse":
-        """The same inverse with the same set-up, out of reach of `update`."""
-        return PseudoInverse(_Shared(self._problem), self._turn)
+    @dtype.setter
+    def dtype(self, dtype: np.dtype) -> None:
+        """SciPy sets it once, but it follows M."""
 
     def solve(self, d: ArrayLike | sp.sparray, **options: Unpack[SolveOptions]) -> Result:
         """The least-squares solution of least norm, with its error estimate.
@@ -66,36 +62,12 @@ class PseudoInverse(LinearOperator):
         Options given here replace those of `pinv` for this solve. If it falls short, the best iterate is
         returned with a `ConvergenceWarning`.
         """
-        return warned(self._job(d, options).result(self._progress(options)))
-
-    def _progress(self, options: SolveOptions) -> bool:
-        return bool(options.get("progress", self._settings.progress))
-
-    def _job(self, d: Any, options: SolveOptions | None = None) -> Job:
-        settings = checked_settings(options, self._settings) if options else self._settings
-        name = "the adjoint of M" if self._turn.adjoint else "M"
-        data, is_vector = arrays.right_hand_sides(d, self.shape[::-1], name)
-        job = Job(self._problem, self._turn, settings, data, is_vector)
-        require_memory((job.size, job.count), job.dtype)  # sparse data may be far smaller than its answer
-        return job
-
-    def _unit_job(self, picked: ndarray, planned: int | None = None, **changes: Any) -> Job:
-        """The job for these columns of the pseudo-inverse, with `changes` to the settings."""
-        settings, count = replace(self._settings, **changes), self.shape[1]
-        units = sp.csc_array(
-            (np.ones(picked.size), picked, np.arange(picked.size + 1)), shape=(count, picked.size)
-        )
-        if settings.x0 is not None:
-            starts = arrays.for_each_column("x0", arrays.vectors("x0", settings.x0, self.shape[::-1]), count)
-            settings = replace(settings, x0=settings.x0 if starts.strides[1] == 0 else starts[:, picked])
-        if settings.noise is not None:
-            settings = replace(settings, noise=arrays.for_each_column("noise", settings.noise, count)[picked])
-        return Job(self._problem, self._turn, settings, units, planned=planned)
+        return warned(self._view.job(d, options).result())
 
     def columns(self, indices: ArrayLike | slice) -> ndarray:
         """These columns, as an array of shape (n, k). A single integer gives shape (n, 1)."""
         picked = arrays.indices("indices", indices, self.shape[1]).ravel()
-        return converged(entries.columns(self, picked)).x
+        return converged(entries.columns(self._view, picked)).x
 
     def toarray(self) -> ndarray:
         """The whole pseudo-inverse, dense.
@@ -103,11 +75,11 @@ class PseudoInverse(LinearOperator):
         If it has fewer rows than columns, the rows are solved for, and ``rtol`` then holds for each row.
         ``columns(slice(None))`` always solves for columns.
         """
-        return converged(entries.whole(self)).x
+        return converged(entries.whole(self._view)).x
 
     def diagonal(self) -> ndarray:
         """The main diagonal. The error of an entry is within ``rtol`` times the norm of its column."""
-        return converged(entries.diagonal(self)).x
+        return converged(entries.diagonal(self._view)).x
 
     def entries(self, rows: ArrayLike | slice, cols: ArrayLike | slice) -> ndarray:
         """What ``toarray()[rows, cols]`` would give: index arrays pair up, and ``np.ix_`` makes a submatrix.
@@ -115,11 +87,11 @@ class PseudoInverse(LinearOperator):
         Only the columns named are solved for, or the rows if they are fewer. The error of an entry is
         within ``rtol`` times the norm of that column or row.
         """
-        return converged(entries.entries(self, rows, cols)).x
+        return converged(entries.entries(self._view, rows, cols)).x
 
     def blocks(self) -> Iterator[tuple[slice, ndarray]]:
         """Each slice of columns with its dense block, in order. Only a few are held at a time."""
-        for span, part in self._unit_job(np.arange(self.shape[1])).blocks(self._settings.progress):
+        for span, part in self._view.unit_job(np.arange(self.shape[1])).blocks(self._view.settings.progress):
             if not part.converged:
                 raise ConvergenceError(gathered(part.X, [part], part.inner))
             yield span, part.X
@@ -150,34 +122,33 @@ class PseudoInverse(LinearOperator):
         progress
             Whether to show a progress bar. By default, on a terminal.
         """
-        return saving.save(self._frozen(), path, columns, diagonal, force, client, progress)
+        return saving.save(self._view, path, columns, diagonal, force, client, progress)
 
     def to_dask(self) -> Any:
         """A lazy Dask array in chunks of whole columns. A chunk is solved for each time it is computed."""
-        return cluster.lazy_array(self._frozen())
+        return cluster.lazy_array(self._view)
 
     def null_space(self) -> ndarray:
         """An orthonormal basis of the null space of M, of shape (n, nullity). ``P.H`` gives that of Mᴴ."""
-        problem, size = self._problem, self.shape[0]
+        problem, size = self._view.problem, self.shape[0]
         if problem.scaled.is_zero:
             require_memory((size, size), self.dtype)
             return np.eye(size, dtype=self.dtype)
+        budget = Budget.starting_now(problem.settings.max_time)
         try:
-            basis = explicit_null_space(
-                problem.undamped(self._turn.adjoint), Budget.starting_now(self._settings.max_time)
-            ).basis
+            with budget.crew:
+                basis = explicit_null_space(problem.solver.oriented(self._orientation.adjoint), budget).basis
         except (RouteFailed, OutOfTime) as error:
-            failure = error.failure if isinstance(error, RouteFailed) else UNPROBED
+            failure, unknown = getattr(error, "failure", UNPROBED), np.full(1, np.inf)
             if failure is NO_MEMORY:
                 raise MemoryError("a dense basis of the null space does not fit in memory") from None
-            unknown = np.full(1, np.inf)
             nothing = Solved(
-                np.empty((size, 0)), unknown, unknown, unknown, [failure], self._settings.inner, []
+                np.empty((size, 0)), unknown, unknown, unknown, [failure], problem.settings.inner, []
             )
             raise ConvergenceError(gathered(nothing.X, [nothing], nothing.inner)) from None
         assert basis is not None
         vectors = basis.vectors.csr.toarray()
-        return vectors.conj() if self._turn.conjugate else vectors
+        return vectors.conj() if self._orientation.conjugate else vectors
 
     def update(self, M: MatrixLike) -> Self:
         """Invert new values of M from now on, in place. Returns this object.
@@ -185,8 +156,8 @@ class PseudoInverse(LinearOperator):
         The old hierarchy or factor serves for as long as it helps. The null space is checked anew. M is
         the matrix as it was given to `pinv`, even when called on ``P.H`` or ``P.T``.
         """
-        self._shared.problem = Problem(M, self._problem.settings, previous=self._problem)
-        self.dtype = self._problem.dtype
+        old = self._view.problem
+        self._owner._source = Problem(M, old.settings, previous=old)
         return self
 
     # SciPy's own dot, matvec and matmat would replace our errors with vaguer ones.
@@ -198,7 +169,7 @@ class PseudoInverse(LinearOperator):
         return super().__matmul__(x) if np.isscalar(x) else self.dot(x)
 
     def matvec(self, x: Any) -> ndarray:
-        return converged(self._job(x).result(bool(self._settings.progress))).x
+        return converged(self._view.job(x).result()).x
 
     matmat = _matvec = _matmat = matvec
 
@@ -208,17 +179,31 @@ class PseudoInverse(LinearOperator):
     rmatmat = _rmatvec = _rmatmat = rmatvec
 
     def _adjoint(self) -> "PseudoInverse":
-        return PseudoInverse(self._shared, Turn(not self._turn.adjoint, self._turn.conjugate))
+        return PseudoInverse(self._owner, self._orientation.flipped(conjugate=False))
 
     def _transpose(self) -> "PseudoInverse":
-        return PseudoInverse(self._shared, Turn(not self._turn.adjoint, not self._turn.conjugate))
+        return PseudoInverse(self._owner, self._orientation.flipped(conjugate=True))
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return PseudoInverse, (self._shared, self._turn)
+    def __getstate__(self) -> dict[str, Any]:
+        """Only public names, so that any later release can open it. The set-up is done again."""
+        if self._owner is not self:
+            return {"owner": self._owner, **vars(self._orientation)}
+        problem = self._view.problem
+        return {"M": problem.matrix, "options": as_given(problem.settings)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "owner" in state:
+            PseudoInverse.__init__(self, state["owner"], Orientation(state["adjoint"], state["conjugate"]))
+        else:
+            problem = state.get("problem") or Problem(
+                state["M"], checked_settings(state["options"]), checked=True
+            )
+            PseudoInverse.__init__(self, problem)
 
 
-def pseudo_inverse(M: MatrixLike, settings: Settings) -> PseudoInverse:
-    return PseudoInverse(_Shared(Problem(M, settings)), Turn())
+def first_problem(M: MatrixLike, settings: Settings) -> Problem:
+    """What pickles of the first release call."""
+    return Problem(M, settings, checked=True)
 
 
 def converged(result: Result) -> Result:

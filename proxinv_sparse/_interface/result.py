@@ -1,6 +1,6 @@
 """What a solve returns, and how it reports falling short."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray
@@ -9,17 +9,11 @@ from .._algebra.status import Status
 from .._proximal.task import Record
 
 
-@dataclass(frozen=True, eq=False)
-class Step(Record):
-    """One proximal step with its iterate, as `proximal_steps` and ``callback`` give it."""
-
-    x: ndarray = field(repr=False)  #: X₊, in a new array
-    columns: ndarray = field(repr=False)  #: which columns of the data `x` belongs to
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """The answer and the evidence for it. Sizes are floats for a vector, and one per column for a block."""
+
+    __module__ = "proxinv_sparse"
 
     x: ndarray
     converged: bool  #: every column met its stop
@@ -32,6 +26,8 @@ class Result:
     inner_iterations: int  #: CG iterations or solves with a factor, likewise
     inner: str  #: the route taken: "cg", "amg" or "direct"
     history: tuple[Record, ...]  #: one record for each proximal step
+    method: str = ""  #: the route in words; empty if none was needed
+    nullity: int | None = None  #: the dimension of the null space of M, or None if it was not counted
 
     def __repr__(self) -> str:
         several = " (largest)" if np.size(self.error_estimate) > 1 else ""
@@ -43,16 +39,22 @@ class Result:
             "residual norm": f"{np.max(self.residual_norm, initial=0):.3e}{several}",
             "imbalance": f"{np.max(self.imbalance, initial=0):.1e}{several}",
             "route": f"{self.inner}, {iterations} iterations",
+            "method": self.method,
+            "nullity": "" if self.nullity is None else str(self.nullity),
         }
-        return "\n".join(f"{name:15}{text}" for name, text in rows.items())
+        return "\n".join(f"{name:15}{text}" for name, text in rows.items() if text)
 
 
 class ConvergenceWarning(UserWarning):
     """A solve returned its best iterate without reaching the wanted accuracy."""
 
+    __module__ = "proxinv_sparse"
+
 
 class ConvergenceError(RuntimeError):
     """A call that returns a bare array fell short. `result` holds the best that was reached."""
+
+    __module__ = "proxinv_sparse"
 
     def __init__(self, result: Result) -> None:
         super().__init__(result)

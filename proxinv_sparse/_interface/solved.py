@@ -1,13 +1,14 @@
 """Gather the blocks of a solve into one `Result`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import zip_longest
 
 import numpy as np
 from numpy import ndarray
 
 from .._algebra.status import Failure, Status
+from .._forms.scaled import Solved
 from .._proximal.task import Record
 from .result import Result
 
@@ -18,24 +19,15 @@ _MESSAGES = {
     Status.XTOL: "The step norm came down to xtol.",
     Status.GTOL_AND_XTOL: "The gradient and step norms came down to gtol and xtol.",
 }
-_LARGEST_OF = ("step_norm", "residual_norm", "error_estimate", "inner_error", "inner_iterations", "floored")
-
-
-@dataclass
-class Solved:
-    """One block in the caller's units. Arrays and `ends` have one entry per column."""
-
-    X: ndarray
-    estimate: ndarray
-    residual_norm: ndarray
-    imbalance: ndarray
-    ends: list[Status | Failure]
-    inner: str
-    history: list[Record]
-
-    @property
-    def converged(self) -> bool:
-        return not any(isinstance(end, Failure) for end in self.ends)
+_LARGEST_OF = (
+    "step_norm",
+    "residual_norm",
+    "error_estimate",
+    "inner_error",
+    "inner_tolerance",
+    "inner_iterations",
+    "floored",
+)
 
 
 def gathered(x: ndarray, parts: Sequence[Solved], inner: str) -> Result:
@@ -70,6 +62,8 @@ def gathered(x: ndarray, parts: Sequence[Solved], inner: str) -> Result:
             (sum(record.inner_iterations for record in part.history) for part in parts), default=0
         ),
         inner=longest.inner if longest else "cg" if inner == "auto" else inner,
+        method=longest.method if longest else "",
+        nullity=next((part.nullity for part in parts if part.nullity is not None), None),
         history=tuple(
             _merged([record for record in records if record])
             for records in zip_longest(*(part.history for part in parts))

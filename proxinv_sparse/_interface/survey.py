@@ -1,7 +1,6 @@
 """Estimate a matrix's norm, condition and nullity with the solver's own set-up."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import cycle, islice
@@ -11,15 +10,13 @@ from numpy import ndarray
 
 from .._algebra import blocks
 from .._algebra.matrix import Matrix
+from .._algebra.power import Map
 from .._algebra.status import AT_PRECISION_LIMIT, Failure, RouteFailed, Status
-from .._proximal.solve import Solver
+from .._proximal.solver import Solver
 from .._proximal.task import Block, Goal, Outcome
-from .._routes.route import Route
-from .._routes.square import SquareStepper
+from .._routes.certified import Certified
 from .._runtime.budget import Budget, OutOfTime
 from .problem import Problem
-
-Map = Callable[[ndarray], ndarray]
 
 _NORM_PRODUCTS, _INVERSE_PRODUCTS = 60, 10
 # Two digits are reported, so solves need few, and one that falls short may still serve.
@@ -59,24 +56,24 @@ def survey(problem: Problem) -> Survey:
     if scaled.is_zero:
         inner = "direct" if settings.inner == "auto" else settings.inner
         return Survey("zero", 0.0, inner, nullity=problem.shape[1])
-    budget, solver = Budget.starting_now(settings.max_time), problem.undamped(False)
+    budget, solver = Budget.starting_now(settings.max_time), problem.solver
     height, width = matrix.shape
     norm = _largest_singular_value(matrix.apply, matrix.adjoint.apply, _random(width, matrix), _NORM_PRODUCTS)
     found = Survey(_structure(matrix), float(blocks.times_power_of_two(np.array([norm]), scaled.exponent)[0]))
     try:
-        climb = solver.climb(1, budget)
-        route = next(iter(climb), None)
+        search = solver.search(1, budget)
+        route = next(iter(search), None)
         if route is None:
-            found.inner = None if climb.fallback is None else climb.fallback.inner
-            raise RouteFailed((climb.fallback and climb.fallback.doubt) or climb.failure)
+            found.inner = None if search.doubted is None else search.doubted.inner
+            raise RouteFailed(search.doubt)
         found.inner = route.inner
         found.structure += _definiteness(matrix, route, scaled.sign)
-        forward, backward = (partial(_applied, problem.undamped(turn), budget) for turn in (False, True))
+        forward, backward = (partial(_applied, solver.oriented(side), budget) for side in (False, True))
         inverse_norm = _largest_singular_value(forward, backward, _random(height, matrix), _INVERSE_PRODUCTS)
         found.condition = max(norm * inverse_norm, 1.0)
         # The shorter side has the smaller null space.
         wide = height < width
-        deficiency, found.margin = _nullity(problem.undamped(wide), route.adjoint if wide else route, budget)
+        deficiency, found.margin = _nullity(solver.oriented(wide), route.oriented(wide), budget)
         found.nullity = deficiency + max(width - height, 0)
     except RouteFailed as error:
         # A solve's remedies include options that have no meaning here.
@@ -99,14 +96,13 @@ def _structure(matrix: Matrix) -> str:
     return "Hermitian" if matrix.dtype.kind == "c" else "symmetric"
 
 
-def _definiteness(matrix: Matrix, route: Route, sign: float) -> str:
+def _definiteness(matrix: Matrix, route: Certified, sign: float) -> str:
     """As much as the route has shown."""
     if not matrix.is_hermitian:
         return ""
     if matrix.semidefinite_diagonal is None:
         return " indefinite"
-    stepper = route.stepper
-    if route.power != 1 and (not isinstance(stepper, SquareStepper) or stepper.factor.has_negative_pivot):
+    if not route.semidefinite:
         return ""
     return f" {'positive' if sign > 0 else 'negative'} {'semi' if route.right.present else ''}definite"
 
@@ -136,15 +132,13 @@ def _applied(solver: Solver, budget: Budget, vector: ndarray) -> ndarray:
     return outcome.X
 
 
-def _nullity(solver: Solver, route: Route, budget: Budget) -> tuple[int, int]:
+def _nullity(solver: Solver, route: Certified, budget: Budget) -> tuple[int, int]:
     """The dimension of the null space and its margin, from random signs z and the projection Π on it.
 
     The dimension is the rank of enough vectors Πz, and also the mean of ‖Πz‖², which needs no memory.
     """
-    if not route.right.present:
-        return 0, 0
-    if route.right.basis is not None:
-        return route.right.basis.size, 0
+    if route.right.dimension is not None:
+        return route.right.dimension, 0
     most_counted = min(_MOST_COUNTED, _MOST_KEPT_ENTRIES / solver.operator.shape[1])
     squares, kept = np.zeros(0), list[Outcome]()
     while squares.size < _SAMPLES or kept:

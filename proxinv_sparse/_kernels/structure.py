@@ -137,6 +137,32 @@ def augment(
 
 
 @tuple_kernel
+def add_diagonal(
+    starts: ndarray, columns: ndarray, values: ndarray, shifts: ndarray
+) -> tuple[ndarray, ndarray, ndarray]:
+    """The sorted rows of A + diag(shifts), with an entry in every place on the diagonal."""
+    new_starts = np.zeros(starts.size, np.int64)
+    new_columns = np.empty(columns.size + shifts.size, np.int64)
+    new_values = np.empty(new_columns.size, values.dtype)
+    at = 0
+    for i in range(shifts.size):
+        k, end = np.int64(starts[i]), np.int64(starts[i + 1])
+        while k < end and columns[k] < i:
+            new_columns[at], new_values[at] = columns[k], values[k]
+            at, k = at + 1, k + 1
+        new_columns[at], new_values[at] = i, shifts[i]
+        if k < end and columns[k] == i:
+            new_values[at] += values[k]
+            k += 1
+        at += 1
+        while k < end:
+            new_columns[at], new_values[at] = columns[k], values[k]
+            at, k = at + 1, k + 1
+        new_starts[i + 1] = at
+    return new_starts, new_columns[:at], new_values[:at]
+
+
+@tuple_kernel
 def breadth_first(starts: ndarray, columns: ndarray, hub: int) -> tuple[ndarray, int, float, float]:
     """Walk a square pattern level by level, not passing through rows longer than `hub`.
 

@@ -1,84 +1,91 @@
-"""Preconditioned conjugate gradients on a block: the one CG.
+"""Preconditioned conjugate gradients (Hestenes and Stiefel), with a Krylov space for each column.
 
-For H Δ = g, with H Hermitian positive definite and B ≈ H⁻¹ (Hestenes and Stiefel):
-
-    z = B g,   p = z + β p,   α = gᴴz / pᴴH p,   Δ += α p,   g -= α H p.
-
-The system owns Δ, g and the products, and the search owns p, α and β.
+It solves H Δ = g for a Hermitian positive definite H, given B ≈ H⁻¹. The system holds Δ, g and z = B g.
 """
 
-from collections.abc import Callable
-
 import numpy as np
+from numpy import ndarray
 
-from .._algebra.step import Candidate, InnerRule, InnerStep
-from .._kernels.recurrence import FIRST_RHO, LIVE, RHO, STUCK
-from .._runtime.budget import Budget
-from .search import Search
+from .._algebra import blocks
+from .._kernels.recurrence import mark_stuck, quotients
+from .lanczos import Lanczos
+from .method import KrylovMethod
+from .systems import System
 
-# A smaller gradient has no square.
-_UNDERFLOW = 1e-150
+# Eight digits take about 9√κ iterations, and superlinear convergence saves a third.
+_ITERATIONS_PER_ROOT = 6
+# About the largest eigenvalue of a matrix that is scaled by its diagonal.
+_LARGEST_SCALED = 2.5
+# CG diverges once the rounding in a g that is computed afresh has spoilt pᴴg = gᴴz by this share.
+_SPOILT = 0.25
 
 
-class ConjugateGradients:
-    def __init__(self, search: Search) -> None:
-        self.system, self.search, self.iteration = search.system, search, 0
-        self.trace: list[tuple[int, float]] = []
-        self.stuck = search.turn(self.system.precondition(first=True))  #: rounding holds up a live column
+class ConjugateGradients(KrylovMethod):
+    def __init__(self, system: System) -> None:
+        super().__init__(system.space, system.width)
+        self.system = self.descent = system
+        self.longest_stride = 1 if system.setting.costly else 16
+        self.lanczos = Lanczos(system.width)
+        self.rho = self.first_rho = system.precondition(first=True)
+        self.P = np.zeros_like(system.Z)
+        self.P_squares = self.space.scale_and_add(self.P, np.zeros(system.width), system.Z)
+        self._mark_stuck(np.ones(system.width))
 
-    def advance(self, last: float) -> None:
-        """Iterate up to the next look at the rule, or to iteration `last`."""
-        system, search = self.system, self.search
-        for _ in range(min(search.longest_stride, 1 + self.iteration // 12)):
-            search.advance()
-            self.stuck = search.turn(system.precondition())
-            self.iteration += 1
-            if self.stuck or self.iteration >= last:
-                break
-        rho, first, live = system.numbers[[RHO, FIRST_RHO, LIVE]].tolist()
-        fall = max(
-            (now / then for now, then, going in zip(rho, first, live, strict=True) if going and then),
-            default=0.0,
-        )
-        self.trace.append((self.iteration, fall**0.5))
+    def iterate(self) -> bool:
+        system, P = self.system, self.P
+        curvature = system.multiply(P, self.P_squares)  # pᴴH p
+        alpha = quotients(self.rho, curvature, self.live)
+        system.descend(alpha, P)  # Δ += α p,  g -= α H p
+        previous, self.rho = self.rho, system.precondition()  # z = B g,  ρ = gᴴz
+        beta = quotients(self.rho, previous, self.live)
+        self.P_squares = self.space.scale_and_add(P, beta, system.Z)  # p = z + β p
 
-    def finish(self, rule: InnerRule, budget: Budget, hopeless: Callable[[int], bool]) -> InnerStep:
-        """Iterate until each column meets `rule`, reaches its rounding floor or runs out of budget."""
-        system, width = self.system, self.system.width
-        result = InnerStep(
-            np.empty_like(system.step),
-            np.zeros(width),
-            np.zeros(width),
-            np.zeros(width, int),
-            np.zeros(width, bool),
-            np.zeros(width, bool),
-            self.trace,
-            self.search.smallest_ritz,
-        )
-        columns, live = np.arange(width), np.ones(width, bool)
-        while True:
-            error = system.error(system.numbers[RHO])
-            met = rule(Candidate(columns, system.step, system.step_size, error, self.iteration, system))
-            spent = self.iteration >= budget.iterations or budget.expired() or hopeless(self.iteration)
-            if spent or self.search.ends_some(met & live, self.stuck):
-                stuck = system.numbers[STUCK] != 0
-                ended = live & (met | stuck | spent)
-                at = columns[ended]
-                rounding, drift = self.search.rounding_errors(self.iteration)
-                result.error[at] = (error + rounding + _UNDERFLOW / system.lowest)[ended]
-                result.drift[at], result.iterations[at] = drift[ended], self.iteration
-                result.floored[at], result.cut_short[at] = (stuck & ~met)[ended], ~(stuck | met)[ended]
-                system.numbers[LIVE] = live = live & ~ended
-                going = int(np.count_nonzero(live))
-                if not going and columns.size == width:
-                    result.delta = system.step
-                    return result
-                if not going or self.search.worth_narrowing(going):
-                    result.delta[:, columns[~live]] = system.step[:, ~live]
-                    if not going:
-                        return result
-                    kept = np.flatnonzero(live)
-                    system.keep(kept)
-                    self.search.keep(kept)
-                    columns, live = columns[kept], live[kept]
-            self.advance(budget.iterations)
+        if self.lanczos.extend(alpha, beta) and system.factored:
+            self.stuck |= abs(self.space.dots(P, system.gradient) - self.rho) > _SPOILT * self.rho
+        return self._mark_stuck(alpha)
+
+    def _mark_stuck(self, alpha: ndarray) -> bool:
+        squares, noise = self.system.gradient_squares, self.system.gradient_noise()
+        return mark_stuck(self.stuck, self.live, alpha, self.rho, self.first_rho, squares, noise)
+
+    @property
+    def step(self) -> ndarray:
+        return self.system.step
+
+    @property
+    def step_size(self) -> ndarray:
+        return self.system.step_size
+
+    def error(self) -> ndarray:
+        return self.system.error(self.rho, self.lanczos.gain)
+
+    def rounding_errors(self) -> tuple[ndarray, ndarray]:
+        return self.system.rounding_errors(self.iteration, self.lanczos.null_gain)
+
+    def measured_rounding(self) -> ndarray | float:
+        return self.system.measured_rounding()
+
+    def relative_residuals(self) -> ndarray:
+        return np.sqrt(quotients(self.rho, self.first_rho, self.live))
+
+    def smallest_ritz(self) -> float:
+        return self.lanczos.smallest_ritz()
+
+    def predicted_iterations(self) -> float:
+        system = self.system
+        if system.setting.costly:
+            return 0.0
+        largest = _LARGEST_SCALED if system.preconditioned else system.operator.norm ** (1 + system.factored)
+        return _ITERATIONS_PER_ROOT * (largest / self.smallest_ritz()) ** 0.5
+
+    def narrow(self) -> bool:
+        """Kernels take widths in powers of two, so a matrix gains little from dropping a few columns."""
+        kept = np.flatnonzero(self.live)
+        fills_lanes = kept.size & (kept.size - 1) == 0
+        if self.system.operator.compensates and kept.size > self.live.size // (2 if fills_lanes else 4):
+            return False
+        self.system.keep(kept)
+        self.lanczos.keep(kept)
+        for name in ("P", "P_squares", "rho", "first_rho", "live", "stuck"):
+            setattr(self, name, blocks.take(getattr(self, name), kept))
+        return True

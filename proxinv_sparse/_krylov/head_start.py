@@ -7,75 +7,56 @@ with or without a head start.
 
 import threading
 from concurrent.futures import Future
-from dataclasses import dataclass, replace
 
 from numpy import ndarray
 
 from .._algebra import blocks
-from .._algebra.step import InnerRule, InnerStep, Residual, Stepper
-from .._kernels.recurrence import GAIN
-from .._runtime.budget import Budget, in_background, result_of
+from .._algebra.step import Residual
+from .._runtime.budget import UNLIMITED, Budget
 from .cg import ConjugateGradients
-from .search import Search
-from .stepper import KrylovStepper
+from .driver import NEARLY_MET
+from .stepper import CGStepper, most_iterations
 
 
 class HeadStart:
     def __init__(self, D: ndarray, rtol: float) -> None:
         self._D, self._rtol = D, rtol
-        self._running: tuple[KrylovStepper, Future[ConjugateGradients]] | None = None
-        self._abandoned = threading.Event()
+        self._running: tuple[CGStepper, Future[ConjugateGradients], threading.Event] | None = None
 
-    def begin(self, draft: KrylovStepper, shift: float) -> None:
-        """`draft` is in the energy form, and knows nothing yet of the spectrum."""
+    def begin(self, draft: CGStepper, shift: float, budget: Budget) -> None:
+        """`draft` takes the step of the energy, and knows nothing yet of the spectrum."""
         self.abandon()
-        abandoned = self._abandoned = threading.Event()
-        self._running = draft, in_background(lambda: self._run_ahead(draft, shift, abandoned))
+        stop, D, rtol = threading.Event(), self._D, self._rtol
+        self._running = draft, budget.start(lambda: _run_ahead(draft, D, shift, rtol, stop)), stop
 
     def abandon(self) -> None:
-        self._abandoned.set()
+        if self._running is not None:
+            self._running[2].set()
         self._running = None
 
-    def _run_ahead(
-        self, draft: KrylovStepper, shift: float, abandoned: threading.Event
-    ) -> ConjugateGradients:
-        cg = ConjugateGradients(Search(draft.system(Residual(self._D), shift)))
-        system, search = cg.system, cg.search
-        ritz = float("inf")
-        while not (
-            abandoned.is_set() or cg.stuck or cg.iteration + search.longest_stride >= draft.most_iterations
-        ):
-            # The real bound is this over a lower bound on the eigenvalue, and must be under rtol / 2.
-            reduced = blocks.norms(system.smoothed) / system.numbers[GAIN] ** 0.25
-            needed = blocks.ratio(reduced, self._rtol * system.step_size)[0]
-            if needed <= ritz and cg.iteration and needed <= (ritz := search.smallest_ritz()):
-                break
-            cg.advance(draft.most_iterations)
+    def handed_to(self, stepper: CGStepper, budget: Budget) -> ConjugateGradients | None:
+        """CG as far as it has come, if the probe found nothing that changes the step."""
+        running = self._running
+        if running is not None:
+            running[2].set()
+        self._running = None
+        if running is None or not stepper.takes_same_steps(running[0]):
+            return None
+        cg = budget.result(running[1])
+        cg.system.spectrum = stepper.spectrum
         return cg
 
-    def taken_over_by(self, stepper: Stepper) -> Stepper:
-        """`stepper`, resuming the head start if the probe found nothing that changes the step."""
-        if self._running is not None and isinstance(stepper, KrylovStepper):
-            draft, running = self._running
-            if (
-                stepper.null_space is stepper.data_null_space is draft.null_space
-                and stepper.operator is draft.operator
-            ):
-                self._running = None
-                return _Resuming(stepper, self._D, running)
-        self.abandon()
-        return stepper
 
-
-@dataclass(frozen=True)
-class _Resuming:
-    stepper: KrylovStepper
-    D: ndarray
-    running: Future[ConjugateGradients]
-
-    def step(self, residual: Residual, shift: float, rule: InnerRule, budget: Budget) -> InnerStep:
-        if residual.value is not self.D:
-            return self.stepper.step(residual, shift, rule, budget)
-        cg = result_of(self.running, budget)
-        cg.system.setting = replace(cg.system.setting, spectrum=self.stepper.spectrum)
-        return self.stepper.finish(cg, rule, budget)
+def _run_ahead(
+    draft: CGStepper, D: ndarray, shift: float, rtol: float, stop: threading.Event
+) -> ConjugateGradients:
+    cg, last = draft.begin(Residual(D), shift, UNLIMITED), most_iterations(draft.operator)
+    ritz = float("inf")
+    while not (stop.is_set() or cg.stuck[0] or cg.iteration + cg.longest_stride >= last):
+        # The real bound is this over a lower bound on the eigenvalue.
+        reduced = cg.space.norms(cg.system.Z) / cg.lanczos.gain**0.25
+        needed = blocks.ratio(reduced, NEARLY_MET * rtol * cg.step_size)[0]
+        if needed <= ritz and cg.iteration and needed <= (ritz := cg.smallest_ritz()):
+            break
+        cg.advance(last)
+    return cg

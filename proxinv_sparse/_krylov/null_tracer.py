@@ -1,12 +1,15 @@
-"""How much of a shared search's step lies in a null space that no basis holds.
+"""How much of block CG's step lies in a null space that no basis holds.
 
 No product can show it. So imaginary null components are put through the recurrence: random ones for the
 rounding of each product, and one for each column's misfit, which the dropped singular values see.
 """
 
+from itertools import count
+
 import numpy as np
 from numpy import ndarray
 
+from .._algebra import blocks
 from .._algebra.blocks import EPS
 
 _SAMPLES = 8
@@ -17,12 +20,12 @@ class NullTracer:
 
     def __init__(self, noise: float, first_inverse: ndarray) -> None:
         width = first_inverse.shape[0]
-        self._noise, self._generator = noise, np.random.default_rng(0)
+        self._noise, self._draws = noise, count()
         self._carried = np.eye(_SAMPLES + width, width, -_SAMPLES)
         self._directions = self._carried[:, :0]
         self._step = np.zeros(self._carried.shape, first_inverse.dtype)
 
-    def turn(self, inverse: ndarray, zeta: ndarray, source_norms: ndarray, recurs: bool) -> None:
+    def extend(self, inverse: ndarray, zeta: ndarray, source_norms: ndarray, recurs: bool) -> None:
         """Follow W₊ ζ = Mᴴ source, to which the old W was added if it `recurs`."""
         in_basis = (self._carried + self._rounding(self._noise * source_norms)) @ inverse
         self._carried = in_basis if recurs else self._carried @ inverse
@@ -38,5 +41,7 @@ class NullTracer:
 
     def _rounding(self, sizes: ndarray) -> ndarray:
         rounding = np.zeros((self._step.shape[0], sizes.size))
-        rounding[:_SAMPLES] = sizes * self._generator.standard_normal((_SAMPLES, sizes.size))
+        rounding[:_SAMPLES] = sizes * blocks.random_block(
+            _SAMPLES, sizes.size, sizes.dtype, next(self._draws)
+        )
         return rounding

@@ -1,1 +1,1 @@
-"""Ways to remove a null component."""
+"""Ways to remove a null component. Each is a `Projector`."""

@@ -4,33 +4,48 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
-from .._algebra.blocks import combinations, spectral_norm
+from .._algebra.blocks import combinations
 from .._algebra.matrix import Matrix, as_matrix
+from .._algebra.operator import Operator
+from .._algebra.space import LOCAL, Space
 from .._kernels import columns
+from .._runtime.budget import UNLIMITED, Budget
 from .._runtime.lazy import lazy
+from .projector import Projector
 
 # The least ratio of a Gram matrix's eigenvalues at which it can stand in for an SVD.
 _PLAINLY_INDEPENDENT = 1e-4
+_FEW_PIECES = 4
 
 
-class Basis:
+class Basis(Projector):
     """Dense vectors, and one vector cut into pieces by `labels`.
 
     The pieces are the null vectors of separate components. They have disjoint supports, so there can
     be very many at the cost of one. Entries labelled -1 belong to no piece.
     """
 
-    def __init__(self, dense: ndarray, pieces: ndarray | None = None, labels: ndarray | None = None) -> None:
-        self.dense, self.pieces, self.labels = dense, pieces, labels
+    def __init__(
+        self,
+        dense: ndarray,
+        space: Space = LOCAL,
+        pieces: ndarray | None = None,
+        labels: ndarray | None = None,
+    ) -> None:
+        self.dense, self.space, self.pieces, self.labels = dense, space, pieces, labels
         self.piece_count = 0 if labels is None else int(labels.max()) + 1
-        self.size = self.piece_count + dense.shape[1]
+        self.size: int = self.piece_count + dense.shape[1]
 
     @classmethod
-    def of_pieces(cls, vector: ndarray, labels: ndarray) -> "Basis":
+    def empty(cls, operator: Operator) -> "Basis":
+        return cls(np.empty((operator.shape[1], 0), operator.dtype), operator.space)
+
+    @classmethod
+    def of_pieces(cls, vector: ndarray, labels: ndarray, space: Space = LOCAL) -> "Basis":
         inside = labels >= 0
-        squares = np.bincount(labels[inside], abs(vector[inside]) ** 2)
+        squares = space.total(np.bincount(labels[inside], abs(vector[inside]) ** 2))
         pieces = np.where(inside, vector / np.sqrt(squares)[labels], 0)
-        return cls(np.empty((vector.size, 0), vector.dtype), pieces, labels)
+        return cls(np.empty((vector.size, 0), vector.dtype), space, pieces, labels)
 
     def extended(self, vectors: ndarray, weakest: float) -> "Basis":
         """Add the directions in which `vectors` reach farther than `weakest` outside this basis."""
@@ -40,16 +55,16 @@ class Basis:
 
     def new_directions(self, vectors: ndarray, weakest: float) -> ndarray:
         outside = self.removed_from(vectors)
-        squares, rotation = np.linalg.eigh(outside.conj().T @ outside)
+        squares, rotation = np.linalg.eigh(self.space.gram(outside, outside))
         plain = squares > max(_PLAINLY_INDEPENDENT * squares[-1], 2 * weakest**2)
         rest = combinations(outside, rotation[:, ~plain])
-        if plain.any() and (plain.all() or spectral_norm(rest) < weakest):
-            return self.removed_from(_orthonormalised(combinations(outside, rotation[:, plain])))
+        if plain.any() and (plain.all() or self.space.spectral_norm(rest) < weakest):
+            return self.removed_from(self._orthonormalised(combinations(outside, rotation[:, plain])))
         directions, sizes, _ = np.linalg.svd(outside, full_matrices=False)
         return self.removed_from(directions[:, sizes > weakest])
 
     def with_orthonormal(self, directions: ndarray) -> "Basis":
-        return Basis(np.hstack([self.dense, directions]), self.pieces, self.labels)
+        return Basis(np.hstack([self.dense, directions]), self.space, self.pieces, self.labels)
 
     @property
     def representatives(self) -> ndarray:
@@ -61,11 +76,11 @@ class Basis:
     def rebuilt_from(self, representatives: ndarray) -> "Basis":
         """The basis after a small change to its `representatives`."""
         if self.labels is None:
-            start, dense = Basis(self.dense[:, :0]), representatives
+            start, dense = Basis(self.dense[:, :0], self.space), representatives
         else:
-            start = Basis.of_pieces(representatives[:, 0], self.labels)
+            start = Basis.of_pieces(representatives[:, 0], self.labels, self.space)
             dense = start.removed_from(representatives[:, 1:])
-        return start.with_orthonormal(_orthonormalised(dense))
+        return start.with_orthonormal(self._orthonormalised(dense))
 
     @lazy
     def vectors(self) -> Matrix:
@@ -88,26 +103,20 @@ class Basis:
     @lazy
     def _as_rows(self) -> ndarray | None:
         """The vectors as dense rows, which is fastest for one column, unless there are many pieces."""
-        if not self.size or self.piece_count > 4:
+        if not self.size or self.piece_count > _FEW_PIECES or self.space is not LOCAL:
             return None
         pieces = [(self.labels == label) * np.asarray(self.pieces) for label in range(self.piece_count)]
         return np.ascontiguousarray(np.vstack([*pieces, self.dense.T]))
 
-    def remove(self, X: ndarray) -> ndarray:
-        """Take this subspace out of the block X, in place."""
+    def remove(self, X: ndarray, budget: Budget = UNLIMITED) -> ndarray:
         if X.shape[1] == 1 and X.dtype.kind != "c" and self._as_rows is not None:
             columns.remove_span(self._as_rows, X.reshape(-1))
         elif self.size:
-            self.vectors.apply_add(self.vectors.adjoint.apply(X), -1.0, X, 1.0, out=X)
+            self.vectors.apply_add(self.space.total(self.vectors.adjoint.apply(X)), -1.0, X, 1.0, out=X)
         return X
 
-    def removed_from(self, X: ndarray) -> ndarray:
-        """A copy of X without this subspace. The second pass takes out what rounding left."""
-        return self.remove(self.remove(np.array(X, order="C")))
-
-
-def _orthonormalised(X: ndarray) -> ndarray:
-    """Unlike an SVD's vectors, combinations of the columns themselves stay in their span to an ulp."""
-    for _ in range(2):
-        X = combinations(X, np.linalg.inv(np.linalg.cholesky(X.conj().T @ X, upper=True)))
-    return X
+    def _orthonormalised(self, X: ndarray) -> ndarray:
+        """Unlike an SVD's vectors, combinations of the columns themselves stay in their span to an ulp."""
+        for _ in range(2):
+            X = combinations(X, np.linalg.inv(np.linalg.cholesky(self.space.gram(X, X), upper=True)))
+        return X

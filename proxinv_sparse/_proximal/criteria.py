@@ -7,8 +7,11 @@ import numpy as np
 from numpy import ndarray
 
 from .._algebra import blocks
-from .._algebra.step import Candidate, InnerRule
+from .._algebra.step import Candidate, Rule
 from .loop import Iterate
+
+# εₖ = _FIRST_EPS / (k + 1) ** _EPS_DECAY has a finite sum, and leaves half of rtol to rounding.
+_FIRST_EPS, _EPS_DECAY = 0.5, 1.25
 
 
 @dataclass(frozen=True)
@@ -16,8 +19,10 @@ class Luque:
     """Accept a step when ‖X₊ - exact step‖ ≤ εₖ min(1, ‖X₊ - X‖ʳ), column by column.
 
     ``eps`` is a function of k = 0, 1, ... with a finite sum, or a number e for e / (k + 1)². Both are in
-    the units of x. Left out, εₖ follows ``rtol`` and lengths are measured relative to x. ``r`` exceeds 1.
+    the units of x. Left out, the unit of length is ``rtol`` times ‖x‖. ``r`` exceeds 1.
     """
+
+    __module__ = "proxinv_sparse"
 
     eps: float | Callable[[int], float] | None = None
     r: float = 1.5
@@ -30,46 +35,44 @@ class Armijo:
     This takes almost any descent step, so it converges far more slowly than `Luque`.
     """
 
+    __module__ = "proxinv_sparse"
+
     delta: float = 0.5
 
 
-def luque_rule(eps: float, r: float, exponents: ndarray) -> InnerRule:
+def luque_rule(eps: float, r: float, exponents: ndarray) -> Rule:
     """Luque's rule in the caller's units, which are 2**exponents times ours."""
 
-    def accepts(candidate: Candidate) -> ndarray:
-        error, size = (
-            blocks.times_power_of_two(lengths, exponents[candidate.columns])
-            for lengths in (candidate.error, candidate.size)
-        )
+    def tolerance(columns: ndarray, size: ndarray) -> ndarray:
         with np.errstate(under="ignore"):
-            return error <= eps * np.minimum(1.0, size) ** r
+            allowed = eps * np.minimum(1.0, blocks.times_power_of_two(size, exponents[columns])) ** r
+        return blocks.times_power_of_two(allowed, -exponents[columns])
 
-    return accepts
-
-
-def relative_luque_rule(iterate: Iterate, k: int, r: float, tolerance: float, floor: bool) -> InnerRule:
-    """Luque's rule with ‖x‖ as the unit of length. With `floor`, it asks only what `tolerance` needs."""
-    eps = 0.5 * tolerance / (k + 1) ** 2
-    least = 0.4 * tolerance / min(max(k, 1), 3) ** 2 if floor else 0.0
-    sizes = iterate.size
-
-    def accepts(candidate: Candidate) -> ndarray:
-        if least >= eps:
-            return candidate.error <= least * np.maximum(sizes[candidate.columns], candidate.size)
-        unit = np.maximum(sizes[candidate.columns], candidate.size)
-        share = candidate.size / np.maximum(unit, 1e-300)
-        return candidate.error <= unit * np.maximum(eps * share**r, least)
-
-    return accepts
+    return Rule.within(tolerance)
 
 
-def armijo_rule(iterate: Iterate, delta: float) -> InnerRule:
-    residual = iterate.working_residual
+def relative_luque_rule(iterate: Iterate, k: int, r: float, accuracy: float, measured: bool = False) -> Rule:
+    """Luque's rule with `accuracy` times ‖x‖ as the unit of length.
+
+    A step longer than the unit is then solved just as well as x is wanted, and a shorter one little better.
+    """
+    eps, sizes = _FIRST_EPS / (k + 1) ** _EPS_DECAY, iterate.size
+
+    def tolerance(columns: ndarray, size: ndarray) -> ndarray:
+        unit = accuracy * np.maximum(sizes[columns], size)
+        with np.errstate(under="ignore"):
+            return eps * unit * (np.minimum(size, unit) / np.maximum(unit, blocks.TINY)) ** r
+
+    return Rule.within(tolerance, measured)
+
+
+def armijo_rule(iterate: Iterate, delta: float) -> Rule:
+    residual, space = iterate.working_residual, iterate.operator.space
 
     def accepts(candidate: Candidate) -> ndarray:
         image = iterate.operator.apply(candidate.delta)
-        slope = -blocks.dots(blocks.take(residual, candidate.columns) - image, image)
-        decrease = slope - 0.5 * blocks.dots(image, image)
+        slope = -space.dots(blocks.take(residual, candidate.columns) - image, image)
+        decrease = slope - 0.5 * space.dots(image, image)
         return (decrease <= delta * slope) & (candidate.iterations > 0)
 
-    return accepts
+    return Rule(accepts)

@@ -8,13 +8,14 @@ of the inner rule, and in when they stop asking for steps.
 
 from collections.abc import Callable, Iterator
 from itertools import count
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
 from .._algebra import blocks
 from .._algebra.operator import Operator
-from .._algebra.step import InnerRule, InnerStep, Residual, Stepper
+from .._algebra.step import InnerStep, Residual, Rule, Stepper
 from .._runtime.budget import Budget
 from .._runtime.lazy import lazy
 
@@ -23,7 +24,12 @@ class Iterate:
     """The columns of X that are still being worked on."""
 
     def __init__(
-        self, operator: Operator, D: ndarray | None, X: ndarray | None, precise: bool = True
+        self,
+        operator: Operator,
+        D: ndarray | None,
+        X: ndarray | None,
+        precise: bool = True,
+        head_start: Any = None,
     ) -> None:
         """Either of D and X may be None, for zero. Neither is changed."""
         given = X if D is None else D
@@ -33,11 +39,11 @@ class Iterate:
         self.D = np.zeros((operator.shape[0], width), given.dtype) if D is None else D
         self.X = np.zeros((operator.shape[1], width), given.dtype) if X is None else X
         self.columns, self.spent = np.arange(width), np.zeros(width, int)
-        self._at_zero = X is None
+        self._at_zero, self._head_start = X is None, head_start
 
     @lazy
     def size(self) -> ndarray:
-        return np.zeros(self.columns.size) if self._at_zero else blocks.norms(self.X)
+        return np.zeros(self.columns.size) if self._at_zero else self.operator.space.norms(self.X)
 
     @lazy
     def working_residual(self) -> ndarray:
@@ -45,22 +51,22 @@ class Iterate:
 
     @lazy
     def residual_norm(self) -> ndarray:
-        return blocks.norms(self.working_residual)
+        return self.operator.space.norms(self.working_residual)
 
     @lazy
     def residual(self) -> Residual:
         if self._at_zero or not self.precise:
-            return Residual(self.working_residual)
-        D, X = self.D, self.X
-        R = self.operator.residual(D, X, precise=True)
+            return Residual(self.working_residual, head_start=self._head_start if self._at_zero else None)
+        D, X, operator = self.D, self.X, self.operator
+        R = operator.residual(D, X, precise=True)
 
-        def remainder() -> ndarray:
+        def tail() -> ndarray:
             fitted = D - R
             absorbed = fitted - D
             lost = (D - (fitted - absorbed)) - (R + absorbed)
-            return self.operator.residual(fitted, X, precise=True) + lost
+            return operator.residual(fitted, X, precise=True) + lost
 
-        return Residual(R, remainder)
+        return Residual(R, tail)
 
     @property
     def residual_noise(self) -> ndarray:
@@ -69,12 +75,9 @@ class Iterate:
             return np.zeros(self.columns.size)
         return self.operator.rounding * self.size + blocks.EPS * self.residual_norm
 
-    def move_to(self, X: ndarray) -> None:
-        self.X, self._at_zero = X, False
-        self._forget()
-
     def move(self, delta: ndarray) -> None:
-        self.move_to(delta if self._at_zero else self.X + delta)
+        self.X, self._at_zero = delta if self._at_zero else self.X + delta, False
+        self._forget()
 
     def keep(self, kept: ndarray) -> None:
         """Go on with the columns at these places only."""
@@ -89,7 +92,7 @@ class Iterate:
 
 
 #: Given k, the shift 1/μₖ and the rule that accepts an inexact step.
-Schedule = Callable[[int], tuple[float, InnerRule]]
+Schedule = Callable[[int], tuple[float, Rule]]
 
 
 def proximal_loop(
@@ -103,3 +106,10 @@ def proximal_loop(
         iterate.move(step.delta)
         iterate.spent += step.iterations
         yield step
+
+
+def steps_with(
+    iterate: Iterate, stepper: Stepper, shift: float, rule: Rule, budget: Budget
+) -> Iterator[InnerStep]:
+    """The loop with one shift and one rule throughout."""
+    return proximal_loop(iterate, stepper, lambda k: (shift, rule), budget)

@@ -6,113 +6,181 @@ counts. So after an inexact step that is off by at most e,
     ‖X₊ - answer‖ ≤ e + q (‖Δ‖ + e) + what has drifted into the null space + the route's rounding floor.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 from numpy import ndarray
 
-from .._algebra import blocks
 from .._algebra.operator import Operator
-from .._algebra.step import InnerRule, InnerStep
-from .._routes.route import Route
-from .._runtime.budget import Budget
+from .._algebra.status import AT_PRECISION_LIMIT, OUT_OF_BUDGET, TOO_SLOW, RouteFailed, Unresolved
+from .._algebra.step import ANY_STEP, Rule
+from .._krylov.head_start import HeadStart
+from .._routes.certified import Certified
+from .._runtime.budget import Budget, OutOfTime
 from .criteria import Armijo, Luque, armijo_rule, luque_rule, relative_luque_rule
 from .loop import Iterate, proximal_loop
-from .task import Block, Goal, Record, relative_error
+from .stops import STOPS
+from .stops.stop import Progress, Stop, Verdict
+from .task import Block, Goal, Outcome, Record, relative_error
 
 # In the solver's units ‖M‖ is near 1. Beyond these a shift acts like 0 or ∞, and its square has no float.
 _LEAST_SHIFT, _GREATEST_SHIFT = 1e-60, 1e60
-# Noisy data does not repay accurate steps.
-_NOISY_STEP_TOLERANCE = 1e-2
-
-
-@dataclass(frozen=True)
-class Progress:
-    """A step's effect on the columns that took it."""
-
-    k: int
-    step: InnerStep
-    step_norm: ndarray
-    error: ndarray
-    floor: ndarray  #: the part of `error` that further steps will not remove
+_LEAST_SQUARED = 1e-100
 
 
 class Run:
     def __init__(
-        self, operator: Operator, route: Route, block: Block, goal: Goal, endless: bool = False
+        self,
+        operator: Operator,
+        route: Certified,
+        block: Block,
+        goal: Goal,
+        kinds: Iterable[type[Stop]] | None = None,
+        head_start: HeadStart | None = None,
     ) -> None:
-        self.route, self.block, self.goal, self.endless = route, block, goal, endless
-        self.iterate = Iterate(route.assembled or operator, block.D, block.X0)
-        self.shift, self._remaining, self._noise = route.shift, route.remaining, np.zeros(0)
+        self.route, self.block, self.goal = route, block, goal
+        self.iterate = Iterate(route.assembled or operator, block.D, block.X0, head_start=head_start)
+        kinds = kinds or [kind for kind in STOPS if kind.applies(goal, block)]
+        self._stops = [kind(route, block, goal, self.iterate) for kind in kinds]
+        self._shift, self._remaining, self._noise, self._rule = (
+            route.shift,
+            route.remaining,
+            np.zeros(0),
+            ANY_STEP,
+        )
 
     def steps(self, budget: Budget) -> Iterator[Progress]:
         iterate, route = self.iterate, self.route
         travelled, drift = iterate.size.copy(), np.zeros(self.block.width)
-        for k, step in enumerate(proximal_loop(iterate, route.stepper, self._schedule, budget)):
-            at, step_norm = iterate.columns, blocks.norms(step.delta)
+        for k, step in enumerate(proximal_loop(iterate, self._stops[0].stepper(), self._schedule, budget)):
+            at, step_norm = iterate.columns, iterate.operator.space.norms(step.delta)
+            tolerance = self._rule.tolerance(np.arange(at.size), _given_or(step.full_length, step_norm))
             travelled[at] += step_norm
             floor = error = np.full(at.size, np.inf)
             if route.smallest:
                 with np.errstate(over="ignore", invalid="ignore"):
                     floor = route.floor(iterate.size, travelled[at], iterate.residual_norm, self._noise)
-                    error = step.error + self._remaining * (step_norm + step.error) + floor + drift[at]
+                    unreached = self._remaining * (_given_or(step.metric_length, step_norm) + step.error)
+                    error = step.error + unreached + floor + drift[at]
                     if route.right.present:
                         drift[at] += step.drift
                     floor = floor + drift[at]
-            yield Progress(k, step, step_norm, error, floor)
+            yield Progress(k, step, step_norm, tolerance, np.where(np.isnan(error), np.inf, error), floor)
 
-    def _schedule(self, k: int) -> tuple[float, InnerRule]:
-        goal, iterate, block = self.goal, self.iterate, self.block
-        if goal.mu is not None or block.noise is not None:
-            self.shift = self._chosen_shift(k)
-            self._remaining = self.shift / self.route.smallest**2 if self.route.smallest > 1e-100 else np.inf
-        self._noise = iterate.residual_noise
-        criterion = goal.criterion or Luque()
+    def _schedule(self, k: int) -> tuple[float, Rule]:
+        goal, iterate, stop = self.goal, self.iterate, self._stops[0]
+        if (shift := stop.shift(k) if goal.mu is None else self._in_our_units(goal.mu(k))) is not None:
+            self._shift, smallest = float(np.clip(shift, _LEAST_SHIFT, _GREATEST_SHIFT)), self.route.smallest
+            self._remaining = self._shift / smallest**2 if smallest > _LEAST_SQUARED else np.inf
+        self._noise, criterion = iterate.residual_noise, goal.criterion or Luque()
         if isinstance(criterion, Armijo):
-            return self.shift, armijo_rule(iterate, criterion.delta)
-        if criterion.eps is not None:
+            self._rule = armijo_rule(iterate, criterion.delta)
+        elif criterion.eps is not None:
             eps = criterion.eps(k) if callable(criterion.eps) else criterion.eps / (k + 1) ** 2
-            return self.shift, luque_rule(eps, criterion.r, block.exponents(-1)[iterate.columns])
-        if block.noise is not None and self.route.inner == "cg":
-            return self.shift, lambda candidate: candidate.error <= _NOISY_STEP_TOLERANCE * candidate.size
-        aims_at_rtol = not (self.endless or goal.has_own_stop) and self._remaining < np.inf
-        tolerance = goal.rtol / (1 + self._remaining) if aims_at_rtol else goal.rtol
-        return self.shift, relative_luque_rule(iterate, k, criterion.r, tolerance, aims_at_rtol)
+            self._rule = luque_rule(eps, criterion.r, self.block.exponents(-1)[iterate.columns])
+        else:
+            measured = (
+                goal.measures and not stop.wants_iterate and goal.mu is None and self.route.smallest > 0
+            )
+            self._rule = relative_luque_rule(
+                iterate, k, criterion.r, stop.accuracy(self._remaining), measured
+            )
+        return self._shift, self._rule
 
-    def _chosen_shift(self, k: int) -> float:
-        if self.goal.mu is None:  # doubling μ makes each step filter about as much as all before it
-            return max(self.iterate.operator.norm**2 * 0.5**k, _LEAST_SHIFT)
-        mantissa, exponent = np.frexp(self.goal.mu(k))
-        shift = np.ldexp(1 / mantissa, np.clip(-exponent - 2 * self.block.matrix_exponent, -900, 900))
-        return float(np.clip(shift, _LEAST_SHIFT, _GREATEST_SHIFT))
-
-    def in_callers_units(self, lengths: ndarray, matrix_power: int) -> ndarray:
-        return blocks.times_power_of_two(lengths, self.block.exponents(matrix_power)[self.iterate.columns])
+    def _in_our_units(self, mu: float) -> float:
+        """1/μ"""
+        mantissa, exponent = np.frexp(mu)
+        return np.ldexp(1 / mantissa, np.clip(-exponent - 2 * self.block.matrix_exponent, -900, 900))
 
     def record(self, progress: Progress) -> Record:
         """Describe the step, and tell the block's observer of it."""
         step, iterate, block = progress.step, self.iterate, self.block
         with np.errstate(over="ignore", divide="ignore", under="ignore"):
-            mu = 1 / np.ldexp(self.shift, self.route.power * block.matrix_exponent)
-            lengths = np.ldexp([progress.step_norm, step.error], block.exponents(-1)[iterate.columns])
-        step_norm, inner_error = lengths.max(axis=1).tolist()
-        residual_norm = float(self.in_callers_units(iterate.residual_norm, 0).max())
-        estimate = np.inf if self.route.doubt else float(relative_error(progress.error, iterate.size).max())
+            mu = 1 / np.ldexp(self._shift, self.route.power * block.matrix_exponent)
+            lengths = [progress.step_norm, step.error, progress.tolerance]
+            step_norm, error, tolerance = (
+                np.ldexp(lengths, block.exponents(-1)[iterate.columns]).max(axis=1).tolist()
+            )
         record = Record(
             progress.k,
             self.route.inner,
             float(mu),
             step_norm,
-            residual_norm,
-            estimate,
-            inner_error,
+            float(block.in_callers_units(iterate.residual_norm, 0, iterate.columns).max()),
+            np.inf if self.route.doubt else float(relative_error(progress.error, iterate.size).max()),
+            error,
             int(step.iterations.max()),
-            bool(step.floored.any()),
+            bool((step.floored | (~step.cut_short & ~(step.error <= progress.tolerance))).any()),
             tuple(step.trace),
+            inner_tolerance=tolerance,
         )
         if block.observer is not None:
             block.observer(
                 record, iterate.X, iterate.columns if block.places is None else block.places[iterate.columns]
             )
         return record
+
+    def to_end(self, budget: Budget) -> Outcome:
+        """Go on until every column has a reason to stop."""
+        iterate, route, space = self.iterate, self.route, self.iterate.operator.space
+        outcome = Outcome.at_start(self.block, iterate.X.shape[0], route.inner)
+        outcome.method, outcome.nullity = route.method, route.nullity(iterate.operator.shape)
+        outcome.inconsistent = route.left.present
+        try:
+            self._take_steps(outcome, budget)
+        except OutOfTime:
+            outcome.ends[iterate.columns] = OUT_OF_BUDGET
+        except RouteFailed as error:
+            outcome.ends[iterate.columns] = (
+                AT_PRECISION_LIMIT if error.failure is Unresolved.failure else error.failure
+            )
+        for j in np.flatnonzero(np.isinf(outcome.residual_norm)):  # no step was completed
+            start = np.ascontiguousarray(outcome.X[:, j : j + 1])
+            outcome.size[j] = space.norm(start)
+            outcome.residual_norm[j] = space.norm(self.block.D[:, j : j + 1] - iterate.operator.apply(start))
+        if route.doubt is not None:
+            outcome.error[:] = np.inf
+            if not self._stops[0].wants_iterate:
+                outcome.ends[:] = route.doubt
+        return outcome
+
+    def _take_steps(self, outcome: Outcome, budget: Budget) -> None:
+        iterate, stops, goal = self.iterate, self._stops, self.goal
+        if (
+            self._ended(outcome, *(stop.at_start() for stop in stops))
+            or min(goal.most_steps, budget.iterations) < 1
+        ):
+            return
+        for progress in self.steps(budget):
+            if not np.isfinite(iterate.size).all():
+                raise Unresolved
+            if goal.follows_paper or stops[0].wants_iterate:  # even if an earlier one had a smaller bound
+                outcome.error[iterate.columns] = np.inf
+            outcome.accept(iterate.columns, iterate.X, progress.error, iterate.size, iterate.residual_norm)
+            outcome.history.append(self.record(progress))
+            spent = iterate.operator.space.anywhere(budget.expired()) or progress.k + 1 >= goal.most_steps
+            cut = OUT_OF_BUDGET if iterate.spent.max() >= budget.iterations else TOO_SLOW
+            limits: list[Verdict] = [(spent or iterate.spent >= budget.iterations, OUT_OF_BUDGET)]
+            limits.append((progress.step.cut_short, cut))
+            met, hopeless = (
+                (stop.met(progress) for stop in stops),
+                (stop.hopeless(progress) for stop in stops),
+            )
+            if self._ended(outcome, *met, limits, *hopeless):
+                return
+
+    def _ended(self, outcome: Outcome, *verdicts: Iterable[Verdict]) -> bool:
+        """The first reason to stop is the one that stands. Returns whether every column has one."""
+        going = np.ones(self.iterate.columns.size, bool)
+        for where, end in chain(*verdicts):
+            outcome.ends[self.iterate.columns[going & where]] = end
+            going &= np.logical_not(where)
+            if not going.any():
+                return True
+        self.iterate.keep(np.flatnonzero(going))
+        return False
+
+
+def _given_or(given: ndarray | None, default: ndarray) -> ndarray:
+    return default if given is None else given

@@ -15,6 +15,8 @@ from .criteria import Armijo, Luque
 class Record:
     """One proximal step. With several columns, each number is the largest among them."""
 
+    __module__ = "proxinv_sparse"
+
     k: int  #: counted from 0, and from 0 again after a change of route
     inner: str  #: the route that took the step
     mu: float  #: infinite where the matrix itself was factored
@@ -26,6 +28,18 @@ class Record:
     floored: bool  #: rounding ended the step before the criterion was met
     #: Pairs of an inner iteration's number and the relative residual of the step's system.
     inner_trace: tuple[tuple[int, float], ...] = field(repr=False)
+    #: The right side of Luque's rule. Infinite under Armijo's, and in a record stored by the first release.
+    inner_tolerance: float = field(default=np.inf, kw_only=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Step(Record):
+    """One proximal step with its iterate, as `proximal_steps` and ``callback`` give it."""
+
+    __module__ = "proxinv_sparse"
+
+    x: ndarray = field(repr=False)  #: X₊, in a new array
+    columns: ndarray = field(repr=False)  #: which columns of the data `x` belongs to
 
 
 @dataclass(frozen=True)
@@ -43,6 +57,8 @@ class Goal:
     columns: int = 1
     #: Whether a precision limit is worth another route's set-up.
     may_escalate: bool = True
+    #: Whether the error estimate will be reported, and so should be tight.
+    measures: bool = False
 
     @property
     def has_own_stop(self) -> bool:
@@ -74,6 +90,9 @@ class Block:
         """From our units to the caller's: power 0 for a residual, -1 for x and 1 for a gradient."""
         return np.zeros(self.width, int) + (self.data_exponents + matrix_power * self.matrix_exponent)
 
+    def in_callers_units(self, lengths: ndarray, matrix_power: int, columns: ndarray) -> ndarray:
+        return blocks.times_power_of_two(lengths, self.exponents(matrix_power)[columns])
+
     def narrowed(self, kept: ndarray) -> "Block":
         if kept.size == self.width:
             return self
@@ -94,6 +113,8 @@ class Outcome:
     ends: ndarray  #: of objects: the `Status` of the stop that was met, or a `Failure`
     inner: str
     history: list[Record] = field(default_factory=list)
+    method: str = ""  #: the route in words
+    nullity: int | None = None
     inconsistent: bool = True  #: whether the data can have a part that no x fits
 
     @classmethod
@@ -127,10 +148,13 @@ class Outcome:
         self.error[at[met]] = np.inf
         decides = other.error <= self.error[at]
         self.accept(at, other.X, other.error, other.size, other.residual_norm)
-        self.ends[at[decides]] = other.ends[decides]
+        # A route that ran out of budget might have done better, so that is the reason to give.
+        told = decides | (other.ends == OUT_OF_BUDGET)
+        self.ends[at[told]] = other.ends[told]
         self.history += other.history
         if decides.any():
-            self.inner, self.inconsistent = other.inner, other.inconsistent
+            self.inner, self.method, self.inconsistent = other.inner, other.method, other.inconsistent
+            self.nullity = self.nullity if other.nullity is None else other.nullity
 
     def settle_at_zero(self, at: ndarray, data_norm: ndarray) -> None:
         zero = np.zeros(at.size)

@@ -1,1 +1,1 @@
-"""Ways to take one proximal step: CG, AMG-preconditioned CG and sparse factors. Private."""
+"""The ways to take a step. A route is one file here, listed in `members.ROUTES`."""

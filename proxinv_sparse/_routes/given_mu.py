@@ -1,117 +1,152 @@
-"""Routes for a μ that the caller or the discrepancy principle chooses.
+"""The paper's step as written, with MᴴM, for a μ that the caller or the discrepancy principle chooses.
 
-They take the paper's step as written, with MᴴM even for a semidefinite matrix. What a probe has proved on
-the automatic route still bounds their error.
+Such a step needs no probe. What one has proved on the automatic route bounds its error.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import dataclass, field, replace
+from functools import partial
 
+import numpy as np
 from numpy import ndarray
 
 from .._algebra import blocks
-from .._algebra.matrix import Matrix
-from .._algebra.step import InnerRule, InnerStep, Residual, Stepper
-from .._factors.superlu import Singular
-from .._krylov.stepper import Form, KrylovStepper, PreconditionerSource
-from .._krylov.systems import Spectrum
-from .._preconditioners import preconditioners
-from .._proximal.ladder import Ladder
+from .._algebra.operator import Operator
+from .._algebra.status import Failure, Singular, Unresolved
+from .._algebra.step import InnerStep, Residual, Rule, Stepper
+from .._factors.augmented import Augmented, Side
+from .._krylov.stepper import CGStepper
+from .._krylov.systems import DualSystem, PrimalSystem, Spectrum
+from .._preconditioners.normal import normal_matrix
+from .._preconditioners.preconditioner import Application, Preconditioner, Prepared
 from .._runtime.budget import Budget
-from .augmented import Augmented, AugmentedStepper, Side, Unresolved
-from .costs import Fill
+from .._runtime.once import Once
+from .assembly import Assembly
+from .augmented_step import AugmentedStepper
+from .certified import Certified, NullSpace
+from .chooser import Chooser
 from .rank import ROUNDING_CUT
-from .route import NullSpace, Route
+from .subject import Subject
+from .supplied import cheapest_preconditioner, squared
 
-# A factor is the automatic choice for a constant μ if it takes no longer than this.
+# A factor serves a constant μ unasked if it takes no longer than this.
 _QUICK_FACTOR_SECONDS = 0.5
 
 
-def needs_null_space(ladder: Ladder) -> bool:
-    """A preconditioned step leaves the row space, unless a basis keeps it there."""
-    preferences = ladder.chooser.preferences
-    return preferences.inner == "amg" or not (
-        preferences.nearby is None and preferences.approximate_inverse is None
+def unprobed(operator: Operator, doubt: Failure | None) -> Certified:
+    """Plain CGLS with nothing known. Its iterates approach the answer, but by no known amount."""
+    dropped, unknown = ROUNDING_CUT * operator.norm, NullSpace(True)
+    stepper = CGStepper(PrimalSystem, operator, spectrum=Spectrum(dropped=dropped))
+    return Certified(
+        stepper,
+        replace(stepper, operator=operator.adjoint),
+        dropped**2,
+        right=unknown,
+        left=unknown,
+        doubt=doubt,
     )
 
 
-def route_for_given_mu(
-    ladder: Ladder, adjoint: bool, known: Route | None, constant: bool, budget: Budget
-) -> Route:
-    """`known` is the automatic route, already turned for `adjoint`, if one was certified."""
-    operator = ladder.operator.adjoint if adjoint else ladder.operator
-    plain = KrylovStepper(Form.PRIMAL, operator, ROUNDING_CUT)
-    route = (
-        replace(known, power=2)
-        if known
-        else Route("cg", plain, plain, 0.0, right=NullSpace(True), left=NullSpace(True))
+def is_preconditioned(subject: Subject) -> bool:
+    """Such a step leaves the row space, unless a basis keeps it there."""
+    wishes = subject.preferences
+    return wishes.inner == "amg" or not (wishes.nearby is None and wishes.approximate_inverse is None)
+
+
+def with_given_mu(
+    chooser: Chooser, adjoint: bool, known: Certified | None, constant: bool, budget: Budget
+) -> Certified:
+    """`known` is the automatic route, already oriented, if one was certified."""
+    subject, wishes = chooser.subject, chooser.subject.preferences
+    operator = subject.operator.oriented(adjoint)
+    route = replace(known or unprobed(operator, None), power=2)
+    dropped = subject.rank.null if known and route.right.present else 0.0
+    quick = (
+        wishes.inner == "auto"
+        and constant
+        and not is_preconditioned(subject)
+        and _factors_quickly(subject, budget)
     )
-    dropped = ladder.rank(budget).null if known and route.right.present else 0.0
-    preferences = ladder.chooser.preferences
-    inner = preferences.inner
-    if inner == "auto" and constant and not needs_null_space(ladder) and isinstance(ladder.operator, Matrix):
-        inner = "direct" if ladder.chooser.augmented_fill.factor_seconds <= _QUICK_FACTOR_SECONDS else "cg"
-    if inner == "direct" and (preferences.nearby is None or isinstance(ladder.operator, Matrix)):
-        return replace(route, inner=inner, stepper=_factored(ladder, adjoint, route, dropped, budget))
+    if quick or (wishes.inner == "direct" and (wishes.nearby is None or subject.matrix is not None)):
+        factors = chooser.once("factors", lambda: _Factors(_with_entries(chooser, budget)), budget)
+        stepper = _FactorForEachShift(
+            factors, Side.RIGHT if adjoint != subject.wide else Side.LEFT, route, dropped
+        )
+        return replace(route, inner="direct", method="sparse factor of the augmented matrix", stepper=stepper)
     deflated = route.smallest and not (route.right.present and route.right.basis is None)
     spectrum = Spectrum(route.smallest**2, dropped=0.0 if deflated else dropped or operator.rounding)
-    plain = replace(plain, null_space=route.right.basis, spectrum=spectrum)
-    preconditioned = (
-        _preconditioned(ladder, adjoint, route, plain, budget) if needs_null_space(ladder) else None
+    plain = CGStepper(PrimalSystem, operator, null_space=route.right.basis, spectrum=spectrum)
+    route = replace(route, inner="cg", method=Certified.method, stepper=plain)
+    return _preconditioned(chooser, adjoint, route, budget) if is_preconditioned(subject) else route
+
+
+def _factors_quickly(subject: Subject, budget: Budget) -> bool:
+    costs = () if subject.matrix is None else subject.augmented_elimination.costs(budget)
+    return subject.matrix is not None and all(cost.factor_seconds <= _QUICK_FACTOR_SECONDS for cost in costs)
+
+
+def _with_entries(chooser: Chooser, budget: Budget) -> Subject:
+    subject = chooser.subject
+    return (
+        subject
+        if subject.matrix
+        else chooser.once("entries", partial(Assembly(subject).stand_in, budget), budget)
     )
-    return preconditioned or replace(route, inner="cg", stepper=plain)
 
 
-def _entries(ladder: Ladder, budget: Budget) -> Matrix:
-    matrix = ladder.operator if isinstance(ladder.operator, Matrix) else ladder.assembled(budget).operator
-    assert isinstance(matrix, Matrix)
-    return matrix
-
-
-def _preconditioned(
-    ladder: Ladder, adjoint: bool, route: Route, plain: Stepper, budget: Budget
-) -> Route | None:
-    chooser = ladder.chooser
-    operator = ladder.operator.adjoint if adjoint else ladder.operator
+def _preconditioned(chooser: Chooser, adjoint: bool, plain: Certified, budget: Budget) -> Certified:
+    subject, operator = chooser.subject, chooser.subject.operator.oriented(adjoint)
     # The preconditioner acts on the shorter side of M, or on the side of x if M is square.
-    dual = chooser.wide != adjoint
-    side = route.left if dual else route.right
+    dual = subject.wide != adjoint
+    side, spectrum = plain.left if dual else plain.right, Spectrum(plain.smallest**2)
     # With no estimate to uphold no basis is needed: the inner rule bounds what enters the null space.
-    if route.smallest and side.present and side.basis is None:
-        return None
+    if plain.smallest and side.present and side.basis is None:
+        return plain
 
-    def stepper(source: PreconditionerSource) -> Stepper:
-        spectrum = Spectrum(route.smallest**2)
+    def stepper(prepared: Prepared) -> Stepper:
         if dual:
-            return KrylovStepper(
-                Form.DUAL, operator.adjoint, ROUNDING_CUT, source, side.basis, side.basis, spectrum
-            )
-        return KrylovStepper(Form.PRIMAL, operator, ROUNDING_CUT, source, side.basis, spectrum=spectrum)
+            return CGStepper(DualSystem, operator.adjoint, prepared, side.basis, side.basis, spectrum)
+        return CGStepper(PrimalSystem, operator, prepared, side.basis, spectrum=spectrum)
 
-    inverse = chooser.preferences.approximate_inverse
+    inverse = subject.preferences.approximate_inverse
     if inverse is None:
-        inner, source = ladder.once("given mu preconditioner", lambda: _shifted_gram(ladder, budget), budget)
-        return replace(route, inner=inner, stepper=stepper(source))
+        follows = chooser.once("normal preconditioner", lambda: _following_the_shift(chooser, budget), budget)
+        method = f"{plain.method} with {follows.kind.words}"
+        return replace(
+            plain, inner=follows.kind.inner, method=method, stepper=stepper(Prepared(follows.application))
+        )
     # It knows nothing of the shift s, and leaves a condition number of s/σ² where plain CG has ‖M‖²/s.
-    switch = _ByShift(route.smallest * operator.norm, stepper(chooser.squared_inverse(inverse)), plain)
-    return replace(route, inner="cg", stepper=switch)
-
-
-def _shifted_gram(ladder: Ladder, budget: Budget) -> tuple[str, PreconditionerSource]:
-    """Multigrid or a factor for the step's matrix, made from the nearby matrix if there is one."""
-    chooser, nearby = ladder.chooser, ladder.chooser.preferences.nearby
-    gram, inner = chooser.gram(nearby or _entries(ladder, budget)), chooser.preferences.inner
-    if inner not in ("amg", "direct"):
-        fill = Fill(gram)
-        inner = "direct" if fill.fits and fill.factor_seconds <= _QUICK_FACTOR_SECONDS else "amg"
-    build = chooser.multigrid_builder if inner == "amg" else preconditioners.factored
-    source = preconditioners.for_each_shift(build, gram)
-    # A nearby matrix has units of its own, and the shift must weigh as much against it as against M.
-    units = (
-        1.0 if nearby is None else (nearby.power_norm(rounds=3) / ladder.operator.power_norm(rounds=3)) ** 2
+    switch = _ByShift(
+        plain.smallest * operator.norm, stepper(squared(inverse.oriented(subject.wide))), plain.stepper
     )
-    return inner, lambda shift: source(units * shift)
+    return replace(plain, stepper=switch)
+
+
+@dataclass(frozen=True)
+class _ForEachOctave:
+    """A preconditioner that is built anew when μ has changed twofold."""
+
+    kind: Preconditioner
+    units: float  #: of its matrix, over those of MᴴM
+    built: Once = field(default_factory=lambda: Once(most=2))
+
+    def application(self, shift: float, budget: Budget) -> Application:
+        octave = round(np.log2(self.units * shift))
+        prepared = self.built(octave, lambda: self.kind.build(2.0**octave, budget), budget)
+        assert prepared is not None
+        return prepared.application(shift, budget)
+
+
+def _following_the_shift(chooser: Chooser, budget: Budget) -> _ForEachOctave:
+    subject, nearby = chooser.subject, chooser.subject.preferences.nearby
+    normal = (
+        _with_entries(chooser, budget).normal
+        if nearby is None
+        else normal_matrix(nearby.oriented(subject.wide))
+    )
+    units = (
+        1.0 if nearby is None else (nearby.power_norm(rounds=3) / subject.operator.power_norm(rounds=3)) ** 2
+    )
+    return _ForEachOctave(cheapest_preconditioner(subject, normal, True, budget), units)
 
 
 @dataclass(frozen=True)
@@ -120,48 +155,48 @@ class _ByShift:
     below: Stepper
     above: Stepper
 
-    def step(self, residual: Residual, shift: float, rule: InnerRule, budget: Budget) -> InnerStep:
+    def step(self, residual: Residual, shift: float, rule: Rule, budget: Budget) -> InnerStep:
         return (self.below if shift < self.threshold else self.above).step(residual, shift, rule, budget)
 
 
-def _factored(ladder: Ladder, adjoint: bool, route: Route, dropped: float, budget: Budget) -> Stepper:
-    def source() -> Callable[[float], Augmented]:
-        matrix = _entries(ladder, budget)
-        return lru_cache(maxsize=1)(lambda shift: Augmented(matrix, shift**0.5, Budget()))
+@dataclass(frozen=True)
+class _Factors:
+    subject: Subject
+    latest: Once = field(default_factory=lambda: Once(most=1))
 
-    factors = ladder.once("given mu factors", source, budget)
-    return _FactorForEachShift(factors, Side.RIGHT if adjoint else Side.LEFT, route, dropped)
+    def __call__(self, shift: float, budget: Budget) -> Augmented:
+        def make() -> Augmented:
+            matrix, elimination = self.subject.tall.entries, self.subject.augmented_elimination
+            return Augmented.factored(matrix, shift**0.5, elimination, lambda factor: factor, budget)
+
+        try:
+            return self.latest(shift, make, budget)
+        except Singular as error:
+            raise Unresolved from error
 
 
 @dataclass(frozen=True)
 class _FactorForEachShift:
-    factors: Callable[[float], Augmented]
+    factors: _Factors
     data_side: Side
-    known: Route
+    known: Certified
     dropped: float
 
-    def step(self, residual: Residual, shift: float, rule: InnerRule, budget: Budget) -> InnerStep:
-        budget.check()
-        try:
-            factor = self.factors(shift)
-        except Singular as error:
-            raise Unresolved from error
+    def step(self, residual: Residual, shift: float, rule: Rule, budget: Budget) -> InnerStep:
         smallest = 0.0 if self.known.right.present else self.known.smallest
-        step = AugmentedStepper(factor, self.data_side, smallest).step(residual, shift, rule, budget)
+        step = AugmentedStepper(self.factors(shift, budget), self.data_side, smallest).step(
+            residual, shift, rule, budget
+        )
         if self.dropped:
             cleared = self._cleared(step.delta, budget)
             if cleared is None:  # singular values that count as zero still draw on the misfit
-                step.drift = step.drift + self.dropped * blocks.norms(residual.value) / shift
-                step.error = step.drift
+                step.error = step.drift = step.drift + self.dropped * blocks.norms(residual.value) / shift
             else:
                 step.delta, step.drift = cleared, blocks.EPS * blocks.norms(step.delta)
         return step
 
     def _cleared(self, delta: ndarray, budget: Budget) -> ndarray | None:
-        basis, automatic = self.known.right.basis, self.known.stepper
-        if basis is not None:
-            return basis.remove(delta)
-        if isinstance(automatic, AugmentedStepper) and automatic.projection_terms:
-            return automatic.projected(delta, automatic.data_side.other, budget)
+        if projector := self.known.right.basis or self.known.right.projector:
+            return projector.remove(delta, budget)
         # A tall matrix of full rank has no singular value to drop, and neither has its adjoint.
         return None if self.known.left.present else delta

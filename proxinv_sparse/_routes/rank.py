@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from numpy import ndarray
 
-from .._algebra import blocks
-from .._algebra.matrix import Matrix, without_zeros
+from .._algebra.matrix import without_zeros
 from .._algebra.operator import Operator
+from .._algebra.status import SCALING_CHANGES_RANK, Failure
 
 ROUNDING_CUT = 1e-14
 # A vector that is null only through bad scaling is far from null once the scaling is undone.
@@ -42,18 +43,20 @@ class RankRule:
     def null(self) -> float:
         return self.relative_null * self.norm
 
-    def depends_on_scaling(self, operator: Operator, null_vectors: ndarray) -> bool:
-        """Whether evening out the rows, the columns or both would raise the rank."""
+    def doubt_about(
+        self, operator: Operator, null_vectors: ndarray, smallest: float = np.inf
+    ) -> Failure | None:
+        """Whether evening out the rows, the columns or both would change a deficient rank."""
         if self.explicit:
-            return False
+            return None
+        space = operator.space
         rows, columns = without_zeros(operator.row_sizes), without_zeros(operator.adjoint.row_sizes)
-        if columns.min() < 10 * ROUNDING_CUT * columns.max():
-            return True
+        if columns.min() < 10 * ROUNDING_CUT * columns.max() or smallest <= self.cut:
+            return SCALING_CHANGES_RANK
         image = operator.apply(null_vectors)
-        by_rows = blocks.norms(image / rows[:, None]) > _STILL_NULL * blocks.norms(null_vectors)
-        by_columns = blocks.norms(image) > _STILL_NULL * blocks.norms(null_vectors * columns[:, None])
-        if isinstance(operator, Matrix) and operator.semidefinite_diagonal is None:
-            left, right = operator.equilibration
-            if left.max() / left.min() * right.max() / right.min() > _WIDEST_UNITS:
-                return True
-        return bool((by_rows | by_columns).any())
+        by_rows = space.norms(image / rows[:, None]) > _STILL_NULL * space.norms(null_vectors)
+        by_columns = space.norms(image) > _STILL_NULL * space.norms(null_vectors * columns[:, None])
+        if operator.entries is not None and operator.semidefinite_diagonal is None:
+            left, right = operator.entries.equilibration
+            by_rows |= left.max() / left.min() * right.max() / right.min() > _WIDEST_UNITS
+        return SCALING_CHANGES_RANK if (by_rows | by_columns).any() else None

@@ -1,71 +1,113 @@
-"""A way to take the step, with what a probe has proved about it."""
+"""What a route says of itself, and what it is given to set itself up with."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Set as AbstractSet
 from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import NamedTuple, Protocol, Self, TypeVar
 
-from numpy import ndarray
-
-from .._algebra.blocks import EPS
-from .._algebra.operator import Operator
+from .._algebra.matrix import Matrix
 from .._algebra.status import Failure
-from .._algebra.step import Stepper
-from .._projectors.basis import Basis
+from .._factors.augmented import Augmented
+from .._factors.backend import BLOCK_SHARE
+from .._krylov.driver import Trial
+from .._krylov.head_start import HeadStart
+from .._krylov.stepper import CGStepper
 from .._runtime.budget import Budget
-from .choice import KrylovPlan
+from .certified import Certified
+from .refinement import FactorStepper
+from .subject import Subject
+
+T = TypeVar("T")
+
+
+class Tier(IntEnum):
+    """Routes are ranked by this first, and then by price."""
+
+    GIVEN = 0  #: the caller supplied it
+    FIRST = 1
+    FALLBACK = 2  #: it pays only once the others have failed
+    LAST_RESORT = 3  #: sturdy, but no more precise than what came before it
+
+
+class Price(NamedTuple):
+    """In rough seconds. No clock is read, so that the same call always takes the same route."""
+
+    seconds: float
+    is_final: bool = True  #: otherwise it errs low
+    iteration_seconds: float = 0.0  #: for one column, if the number of iterations is only a guess
+
+
+class Evidence(Protocol):
+    """The ways to vouch for a stepper. They drive the proximal loop, which lies above the routes."""
+
+    def by_ritz_values(
+        self, attempt: "Attempt", stepper: CGStepper, most_null_vectors: int, graph: Matrix | None
+    ) -> Certified:
+        """Each component of `graph` may carry a constant null vector."""
+
+    def by_inverse_iteration(self, attempt: "Attempt", stepper: FactorStepper) -> Certified: ...
+
+    def by_filter(self, attempt: "Attempt", augmented: Augmented, most_terms: int) -> Certified: ...
 
 
 @dataclass(frozen=True)
-class NullSpace:
-    """One side's null space."""
+class Attempt:
+    subject: Subject
+    evidence: Evidence
+    budget: Budget
+    #: Makes a set-up, or gives the one that an earlier solve made under the same key.
+    once: Callable[[Hashable, Callable[[], T]], T]
+    #: The routes of another matrix that stands in for this one.
+    routes_of: Callable[[Subject], Iterator[Certified]]
+    trial: Trial | None = None
+    head_start: HeadStart | None = None
 
-    present: bool = False
-    basis: Basis | None = None
-    #: The share of a vector that projecting may put on the wrong side.
-    leak: float = 0.0
 
+class Route(ABC):
+    inner: str  #: the value of the option that asks for it
+    words: str  #: what `Result.method` says
+    tier = Tier.FIRST
+    #: Its preconditioner was not made from M, so its failure says nothing about M.
+    is_foreign = False
 
-@dataclass(frozen=True)
-class Route:
-    inner: str
-    stepper: Stepper
-    adjoint_stepper: Stepper
-    shift: float  #: the automatic 1/μ
-    #: At most the smallest singular value that counts. 0 if nothing is known.
-    smallest: float = 0.0
-    #: An exact step Δ leaves an error of at most this times ‖Δ‖.
-    remaining: float = 0.0
-    right: NullSpace = NullSpace()
-    left: NullSpace = NullSpace()
-    #: The power of M in the step's matrix: 1 for the energy form.
-    power: int = 2
-    #: Why this route's answers cannot be vouched for, if they cannot.
-    doubt: Failure | None = None
-    #: The same route with its bases or its bound refined, where they are not yet.
-    sharpened: Callable[[Budget], "Route"] | None = None
-    #: How to reuse the set-up for a matrix with other values.
-    reuse: KrylovPlan | None = None
-    #: The entries of a matrix-free operator, if this route found them.
-    assembled: Operator | None = None
-    #: How far rounding may have put those entries from the operator, in norm.
-    uncertainty: float = 0.0
+    def __init__(self, subject: Subject) -> None:
+        self.subject = subject
+
+    @classmethod
+    @abstractmethod
+    def offered(cls, subject: Subject) -> Iterator[Self]:
+        """Those of this kind that suit the subject. This must be cheap."""
+
+    def serves(self, inner: str) -> bool:
+        return inner in ("auto", self.inner)
 
     @property
-    def adjoint(self) -> "Route":
-        sharpen = self.sharpened
-        return replace(
+    def strength(self) -> int:
+        """A trial of this route ends when a stronger one would be quicker."""
+        return ("cg", "amg", "direct").index(self.inner)
+
+    def is_ruled_out(self, findings: AbstractSet[Failure]) -> bool:
+        """Given how other routes have failed."""
+        return False
+
+    @abstractmethod
+    def prices(self, columns: int, budget: Budget) -> Iterator[Price]:
+        """Ever better estimates for a whole solve. The chooser asks for the next only if it needs it."""
+
+    @abstractmethod
+    def prepare(self, attempt: Attempt) -> Certified:
+        """Set up a stepper and have it vouched for. Raises `RouteFailed`."""
+
+    def certified(self, attempt: Attempt) -> Iterator[Certified]:
+        inner, words = self.inner, self.words
+        yield attempt.once(
             self,
-            stepper=self.adjoint_stepper,
-            adjoint_stepper=self.stepper,
-            right=self.left,
-            left=self.right,
-            sharpened=sharpen and (lambda budget: sharpen(budget).adjoint),
-            assembled=self.assembled and self.assembled.adjoint,
+            lambda: self.prepare(attempt).mapped(lambda found: replace(found, inner=inner, method=words)),
         )
 
-    def floor(self, size: ndarray, travelled: ndarray, residual_norm: ndarray, noise: ndarray) -> ndarray:
-        """The part of the error that no further step removes. `travelled` is ‖x0‖ plus every ‖Δ‖."""
-        floor = EPS * size + (noise + self.left.leak * residual_norm) / self.smallest
-        if self.uncertainty:
-            misfit = residual_norm / self.smallest if self.left.present else 0.0
-            floor = floor + self.uncertainty / self.smallest * (travelled + misfit)
-        return floor + (self.right.leak + EPS) * travelled if self.right.present else floor
+
+def block_cost(columns: int) -> float:
+    """Over that of one column."""
+    return 1 + BLOCK_SHARE * (columns - 1)

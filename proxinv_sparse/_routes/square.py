@@ -1,49 +1,79 @@
-"""Take the step of a nonsingular matrix by its own factor: the proximal step as μ → ∞."""
+"""A factor of a square M itself, which is shifted a little if M may be singular."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from collections.abc import Set as AbstractSet
+from typing import Self
 
-import numpy as np
-from numpy import ndarray
-
-from .._algebra import blocks
-from .._algebra.matrix import Matrix
-from .._algebra.step import Candidate, InnerRule, InnerStep, Residual
-from .._factors.superlu import Factor
+from .._algebra.status import DEFICIENT, LARGE_NULL_SPACE, NO_MEMORY, UNEVEN_NULL_SPACE, Failure
+from .._factors.backend import Factor
 from .._runtime.budget import Budget
+from .certified import Certified
+from .refinement import FactorStepper
+from .route import Attempt, Price, Route, Tier, block_cost
+from .subject import FACTOR_SHIFT, Subject
+
+# A shift by a multiple of the identity drowns the light rows of a matrix whose sizes vary by more than this.
+_EVEN_ENOUGH = 1e4
 
 
-@dataclass(frozen=True)
-class SquareStepper:
-    matrix: Matrix
-    factor: Factor  #: of diag(rows) M diag(columns)
-    rows: ndarray  #: shaped (n, 1), like `columns`
-    columns: ndarray
-    transposed: bool = False
-    #: At least ‖I - F⁻¹A‖ for the factor F and the equilibrated matrix A.
-    contraction: float = 0.5
+class SquareFactor(Route):
+    """For a nonsingular M. It takes one solve for each column, and any condition number."""
 
-    @property
-    def adjoint(self) -> "SquareStepper":
-        return replace(self, rows=self.columns, columns=self.rows, transposed=not self.transposed)
+    inner, words = "direct", "sparse factor"
+    # It is priced with a second factor, which a singular M would need.
+    _factors, _probe_solves, _column_solves = 2, 10, 1
 
-    def solve(self, R: ndarray) -> ndarray:
-        return self.factor.solve(R, self.transposed, self.rows, self.columns)
+    def __init__(self, subject: Subject, tier: Tier) -> None:
+        super().__init__(subject)
+        self.tier = tier
 
-    def _error(self, solved: ndarray) -> ndarray:
-        spill = self.contraction / (1 - self.contraction)
-        return spill * self.columns.max() * blocks.norms(solved / self.columns)
+    @classmethod
+    def offered(cls, subject: Subject) -> Iterator[Self]:
+        if subject.matrix is not None and subject.square:
+            yield cls(subject, Tier.FALLBACK if subject.looks_singular else Tier.FIRST)
 
-    def step(self, residual: Residual, shift: float, rule: InnerRule, budget: Budget) -> InnerStep:
-        width = residual.value.shape[1]
-        delta = self.solve(residual.value)
-        error, solves = self._error(delta), 1
-        met = rule(Candidate(np.arange(width), delta, blocks.norms(delta), error, solves))
-        if not met.all():
-            # The step's own correction sees errors that the rounding of X would hide from the next step.
-            matrix = self.matrix.adjoint if self.transposed else self.matrix
-            left = matrix.residual(residual.value, delta, precise=True)
-            correction = self.solve(left if residual.remainder is None else left + residual.remainder())
-            delta += correction
-            error, solves = np.minimum(self._error(correction), 4 * blocks.norms(correction)), 2
-        never = np.zeros(width, bool)
-        return InnerStep(delta, error, np.zeros(width), np.full(width, solves), never, never)
+    def is_ruled_out(self, findings: AbstractSet[Failure]) -> bool:
+        return not findings.isdisjoint((DEFICIENT, LARGE_NULL_SPACE, NO_MEMORY))
+
+    def prices(self, columns: int, budget: Budget) -> Iterator[Price]:
+        solves = self._probe_solves + self._column_solves * block_cost(columns)
+        for cost in self.subject.square_elimination.costs(budget):
+            yield Price((self._factors - 1) * cost.factor_seconds + cost.seconds(solves), cost.is_final)
+
+    def prepare(self, attempt: Attempt) -> Certified:
+        return self._prepared(attempt, 0.0, uniform=False)
+
+    def _prepared(self, attempt: Attempt, relative_shift: float, uniform: bool) -> Certified:
+        matrix, even = self.subject.operator.entries, self.subject.equilibrated
+        rows, columns = matrix.equilibration
+        uniform_shift = relative_shift * matrix.norm * uniform
+        shifts = rows * columns * uniform_shift if uniform else 0 * rows + relative_shift * even.norm
+
+        def vouched_for(factor: Factor) -> Certified:
+            stepper = FactorStepper(
+                matrix, factor, rows[:, None], columns[:, None], shifts.min(), uniform_shift
+            )
+            return attempt.evidence.by_inverse_iteration(attempt, stepper)
+
+        return self.subject.square_elimination.factored(even.shifted(shifts), vouched_for, attempt.budget)
+
+
+class ShiftedFactor(SquareFactor):
+    """One factor finds both null spaces, however large they are if M shares them with Mᴴ."""
+
+    words = "shifted sparse factor"
+    _factors, _probe_solves, _column_solves = 1, 4, 2
+
+    @classmethod
+    def offered(cls, subject: Subject) -> Iterator[Self]:
+        if subject.matrix is not None and subject.square and not subject.truncates:
+            yield cls(subject, Tier.FIRST)
+            yield cls(subject, Tier.FALLBACK)  # with the uniform shift that the first could not risk
+
+    def is_ruled_out(self, findings: AbstractSet[Failure]) -> bool:
+        return NO_MEMORY in findings if self.tier is Tier.FIRST else UNEVEN_NULL_SPACE not in findings
+
+    def prepare(self, attempt: Attempt) -> Certified:
+        rows, columns = self.subject.operator.entries.equilibration
+        spread = rows.max() / rows.min() * columns.max() / columns.min()
+        return self._prepared(attempt, FACTOR_SHIFT, self.tier is Tier.FALLBACK or spread <= _EVEN_ENOUGH)

@@ -8,11 +8,14 @@ from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from . import clock
+from .parallel import Crew
 
 T = TypeVar("T")
 
 #: With fewer entries in the matrix the interpreter takes most of the time, and threads only queue for it.
 WORTH_A_THREAD = 50_000
+#: How long a wait may go without a look at the deadline.
+POLL_SECONDS = 0.05
 
 
 class OutOfTime(Exception):
@@ -24,7 +27,8 @@ class Budget:
     deadline: float = math.inf
     iterations: float = math.inf
     cancelled: threading.Event = field(default_factory=threading.Event)
-    spare_thread: bool = False  #: a second thread is free to help
+    threads: int = 1  #: that a set-up may use
+    crew: Crew = field(default_factory=Crew)  #: a call works inside `with budget.crew`
 
     @classmethod
     def starting_now(cls, seconds: float | None) -> "Budget":
@@ -32,6 +36,10 @@ class Budget:
 
     def expired(self) -> bool:
         return clock.now() > self.deadline or self.cancelled.is_set()
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - clock.now()
 
     def check(self) -> None:
         if self.expired():
@@ -47,28 +55,33 @@ class Budget:
 
     def beside(self, work: Callable[[], T], entries: int) -> Callable[[], T]:
         """Start `work`, on a matrix of that many `entries`, if a thread is free. Returns what fetches it."""
-        return in_background(work).result if self.spare_thread and entries >= WORTH_A_THREAD else work
+        return self.start(work).result if self.threads > 1 and entries >= WORTH_A_THREAD else work
 
-    def wait_for(self, work: Callable[[], T]) -> T:
-        """Run a long compiled call on another thread, so that Ctrl-C and the deadline still act."""
-        return result_of(in_background(work), self)
+    def start(self, work: Callable[[], T]) -> "Future[T]":
+        """Run `work` on another thread, if one can be had."""
+        outcome: Future[T] = Future()
 
+        def run(outcome: "Future[T] | None" = outcome) -> None:
+            assert outcome is not None
+            try:
+                outcome.set_result(work())
+            except BaseException as error:
+                outcome.set_exception(error)
+            finally:
+                outcome = None  # an exception holds this frame, which must not hold the exception
 
-def result_of(outcome: "Future[T]", budget: Budget) -> T:
-    while not wait([outcome], timeout=0.05).done:
-        budget.check()
-    return outcome.result()
+        if not self.crew.start(run):
+            run()
+        return outcome
 
-
-def in_background(work: Callable[[], T]) -> "Future[T]":
-    """Start `work` on a daemon thread: unlike a pool's, it does not hold up the interpreter's exit."""
-    outcome: Future[T] = Future()
-
-    def run() -> None:
+    def result(self, outcome: "Future[T]") -> T:
+        """Wait, while the deadline and Ctrl-C still act."""
+        while not wait([outcome], timeout=POLL_SECONDS).done:
+            self.check()
         try:
-            outcome.set_result(work())
-        except BaseException as error:
-            outcome.set_exception(error)
+            return outcome.result()
+        finally:
+            del outcome
 
-    threading.Thread(target=run, daemon=True).start()
-    return outcome
+
+UNLIMITED = Budget()

@@ -43,4 +43,4 @@ class SystemSequence:
 
 def quiet_result(P: PseudoInverse, d: ndarray, changes: Any) -> Result:
     """``P.solve`` without its warning, for callers that raise instead."""
-    return P._job(d, changes).result(P._progress(changes))
+    return P._view.job(d, changes).result()

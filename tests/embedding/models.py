@@ -5,10 +5,10 @@ from functools import cache
 import numpy as np
 import scipy.sparse as sp
 import skfem
-from scipy.sparse.linalg import LinearOperator
 from skfem.models.poisson import laplace, mass
+from solver import builders
 
-ROUTES = ["auto", "cg", "amg", "direct"]
+ROUTES, products_of, dense = builders.INNERS, builders.as_operator, builders.dense
 
 
 def relative_error(x, answer):
@@ -23,10 +23,6 @@ def assert_solved(result, answer, rtol=1e-8):
 
 def normal(*shape, seed=0):
     return np.random.default_rng(seed).standard_normal(shape)
-
-
-def dense(matrix):
-    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
 
 
 def dense_pinv(matrix, mass=None):
@@ -50,18 +46,8 @@ def neumann(cells, grading=1.5):
 
 
 def grid_gradient(side):
-    differences = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))
-    identity = sp.eye_array(side)
-    return sp.vstack([sp.kron(differences, identity), sp.kron(identity, differences)], format="csr")
+    return builders.grid_gradient(side, side)
 
 
 def laplacian(gradient, conductances):
     return sp.csr_array(gradient.T @ sp.diags_array(conductances) @ gradient)
-
-
-def products_of(matrix):
-    """An operator that shows nothing but its products with vectors."""
-    adjoint = matrix.conj().T
-    return LinearOperator(
-        matrix.shape, matvec=lambda x: matrix @ x, rmatvec=lambda y: adjoint @ y, dtype=matrix.dtype
-    )

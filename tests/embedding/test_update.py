@@ -14,8 +14,7 @@ from embedding.models import (
 )
 
 import proxinv_sparse as px
-from proxinv_sparse._factors import superlu as factor
-from proxinv_sparse._preconditioners import preconditioners
+from proxinv_sparse._preconditioners import amg
 
 SIDE = 14
 G = grid_gradient(SIDE)
@@ -78,13 +77,11 @@ def test_a_kernel_that_comes_and_goes_under_a_reused_set_up(route, set_ups):
 
 
 @pytest.fixture
-def set_ups(monkeypatch):
+def set_ups(monkeypatch, factors_made):
     """A list that grows by one for each hierarchy or factor that is made."""
-    made = []
-    for module, name in (preconditioners, "build_hierarchy"), (factor, "_factorize"):
-        build = getattr(module, name)
-        monkeypatch.setattr(module, name, lambda *args, build=build: made.append(1) or build(*args))
-    return made
+    build = amg.build_hierarchy
+    monkeypatch.setattr(amg, "build_hierarchy", lambda *args: factors_made.append(1) or build(*args))
+    return factors_made
 
 
 def drifting(step, rate):

@@ -212,3 +212,24 @@ UNTIDY = {
         A, *(np.broadcast_to(part, part.shape) for part in (A.data, A.indices, A.indptr))
     ),
 }
+
+
+def curl_curl(side, contrast=1.0):
+    """On the edges of a cubic grid, with a soft core. Also the gradient, which spans the null space."""
+    steps, nodes, cells = grid_gradient(side), sp.eye_array(side), sp.eye_array(side - 1)
+
+    def along(*factors):
+        return sp.kron(sp.kron(factors[0], factors[1]), factors[2])
+
+    curl = sp.block_array(
+        [
+            [None, -along(nodes, cells, steps), along(nodes, steps, cells)],
+            [along(cells, nodes, steps), None, -along(steps, nodes, cells)],
+            [-along(cells, steps, nodes), along(steps, cells, nodes), None],
+        ],
+        format="csr",
+    )
+    core = abs(np.linspace(-3, 3, curl.shape[0]) % 2 - 1) < 0.4
+    return sp.csr_array(curl.T @ sp.diags_array(np.where(core, 1 / contrast, 1.0)) @ curl), grid_gradient(
+        *[side] * 3
+    )

@@ -15,7 +15,8 @@ def test_default_settings_and_multigrid(name):
     for options in [{}, {"inner": "amg"}] if problem.amg else [{}]:
         result = px.lstsq(problem.matrix, problem.load, **options)
         assert_solved(result, problem.answer, problem.rtol)
-        assert result.inner == options.get("inner", result.inner)
+        assert result.inner == "amg" or not options
+        assert result.nullity in (problem.nullity, None)
         assert (result.imbalance > 0.01) == (problem.nullity > 0)
 
 

@@ -28,6 +28,7 @@ from solver.builders import (
 )
 
 import proxinv_sparse as px
+from proxinv_sparse._krylov.head_start import HeadStart
 
 every_inner = pytest.mark.parametrize("inner", INNERS)
 LAPLACIAN = neumann(14, 14, seed=0)
@@ -54,13 +55,16 @@ def test_the_same_call_gives_the_same_bits_on_any_number_of_threads(name, inner)
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("inner", ["cg", "amg"])
 @pytest.mark.parametrize("held", [0.0, 1e-3])
-def test_one_load_on_a_second_thread_gives_the_same_bits_and_no_warning(inner, held):
+def test_one_load_on_a_second_thread_gives_the_same_bits_and_no_warning(inner, held, monkeypatch):
     """Large enough for a head start. The light unknown makes the first preconditioned residual huge."""
     body = neumann(22, 22, 22) + held * sp.eye_array(22**3)
     M = sp.block_diag([body, [[1e-9 if held else 1.0]]], format="csr")
     d = np.append(normal(0, 22**3), 30.0)
+    handed, hand = [], HeadStart.handed_to
+    monkeypatch.setattr(HeadStart, "handed_to", lambda *args: handed.append(hand(*args)) or handed[-1])
     alone, helped = (px.lstsq(M, d, inner=inner, threads=threads) for threads in (1, 2))
     assert np.array_equal(alone.x, helped.x) and alone.error_estimate == helped.error_estimate
+    assert any(handed)
 
 
 @every_inner
@@ -247,25 +251,6 @@ def test_ctrl_c_ends_a_solve_and_its_threads(inner, threads, press_ctrl_c):
     assert_close(P @ LOADS[:, 0], dense_pinv(LAPLACIAN) @ LOADS[:, 0])
 
 
-def test_ctrl_c_does_not_wait_for_a_long_factorisation(monkeypatch, press_ctrl_c):
-    released, finished = threading.Event(), threading.Event()
-
-    def uninterruptible(*args, **options):
-        assert threading.current_thread() is not threading.main_thread()
-        press_ctrl_c()
-        released.wait(PATIENCE)
-        finished.set()
-        raise MemoryError
-
-    monkeypatch.setattr("proxinv_sparse._factors.superlu.splu", uninterruptible)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            px.lstsq(neumann(200, 200), normal(0, 40_000), inner="direct")
-        assert not finished.is_set()
-    finally:
-        released.set()
-
-
 def test_an_error_in_one_block_ends_the_others():
     """The first block would go on for long, and its result is the one that is awaited."""
     steps = itertools.count()
@@ -286,14 +271,3 @@ def test_leaving_blocks_early_ends_the_threads():
         assert len(threading.enumerate()) > len(running)
         break
     assert threading.enumerate() == running
-
-
-def test_a_process_exits_cleanly_while_an_abandoned_factor_is_still_being_made():
-    script = """if True:
-        import numpy, pyamg, warnings, proxinv_sparse as px
-        warnings.simplefilter("ignore")
-        M = pyamg.gallery.poisson((45, 45, 45), format="csr")
-        print(px.lstsq(M, numpy.ones(M.shape[0]), inner="direct", max_time=1).status.name)
-    """
-    child = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=300)
-    assert (child.returncode, child.stdout.strip(), child.stderr) == (0, "BUDGET_EXHAUSTED", "")

@@ -15,14 +15,12 @@ from solver.builders import EPS, assert_close, neumann, normal, orthonormal, rea
 
 from proxinv_sparse._algebra import blocks
 from proxinv_sparse._algebra.matrix import Matrix, as_matrix
-from proxinv_sparse._factors.superlu import Singular, factorize
+from proxinv_sparse._algebra.space import LOCAL
+from proxinv_sparse._factors.augmented import augmented_matrix
 from proxinv_sparse._kernels import columns, structure
 from proxinv_sparse._kernels.lanes import lane_groups
 from proxinv_sparse._kernels.matching import has_perfect_matching
 from proxinv_sparse._projectors.basis import Basis
-from proxinv_sparse._routes.augmented import augmented_matrix
-from proxinv_sparse._routes.costs import Fill
-from proxinv_sparse._runtime.budget import Budget
 
 #: Types of matrix and block, and the block's width: 31 meets every vector width, and 33 repeats one.
 every_block = pytest.mark.parametrize(
@@ -113,27 +111,6 @@ def test_nan_is_not_optimised_away_and_stays_in_its_column():
     assert list(np.isnan(as_matrix(neumann(600)).apply(X)).sum(axis=0)) == [0, 3]
 
 
-@every_block
-@pytest.mark.parametrize("diagonal_pivots", [None, 0.01])
-def test_solves_with_a_factor(diagonal_pivots, field, dtype, width):
-    A, B = sparse((30, 30), field) + sp.eye_array(30), block(30, width, dtype)
-    factor = factorize(sp.csc_array(A), diagonal_pivots, Budget())
-    assert_close(factor.solve(B), np.linalg.solve(A.toarray(), B), 1e-10)
-    assert_close(factor.solve(B, adjoint=True), np.linalg.solve(A.toarray().conj().T, B), 1e-10)
-
-
-def test_a_zero_pivot_is_reported():
-    with pytest.raises(Singular):
-        factorize(sp.csc_array(np.ones((3, 3))), None, Budget())
-
-
-def test_the_fill_of_a_tree_is_nil_and_that_of_a_mesh_is_near_superlus():
-    assert Fill(as_matrix(neumann(3000))).entries < 4.1 * 3000
-    mesh = as_matrix(neumann(40, 40) + sp.eye_array(1600))
-    factor = factorize(mesh.csr.tocsc(), 0.0, Budget())
-    assert Fill(mesh).entries == pytest.approx(2 * factor.lower[0][2].size, rel=0.3)
-
-
 def test_perfect_matchings_are_found_where_scipy_finds_them():
     rng, verdicts = np.random.default_rng(0), []
     for size in rng.integers(1, 40, 400):
@@ -174,7 +151,7 @@ def test_sizes_of_a_matrix(field):
 @pytest.mark.parametrize("scale", [0.0, 1e-200, 1.0, 1e200])
 def test_spectral_norm_of_a_block(field, width, scale):
     X = block(40, width, field)
-    assert blocks.spectral_norm(scale * X) == pytest.approx(scale * norm(X, 2), rel=1e-14, abs=0)
+    assert LOCAL.spectral_norm(scale * X) == pytest.approx(scale * norm(X, 2), rel=1e-14, abs=0)
 
 
 @every_field

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from solver.builders import assert_close, grid_gradient, neumann, normal
 
 from proxinv_sparse._algebra.matrix import as_matrix
-from proxinv_sparse._krylov.systems import NotSemidefinite
+from proxinv_sparse._algebra.status import NotSemidefinite
 from proxinv_sparse._preconditioners.multigrid.coarsest import Coarsest
 from proxinv_sparse._preconditioners.multigrid.edges import edge_hierarchy
 from proxinv_sparse._preconditioners.multigrid.galerkin import Blocks, TooDense, galerkin_product, product
@@ -163,7 +163,7 @@ def test_a_galerkin_product_is_the_same_with_a_second_thread(field):
     A, P = sparse((600, 600), field), sparse((600, 40), field, seed=2)
     assert A.nnz > WORTH_A_THREAD
     alone, helped = (
-        galerkin_product(Blocks.of(A), Blocks.of(P), Budget(spare_thread=spare)) for spare in (False, True)
+        galerkin_product(Blocks.of(A), Blocks.of(P), Budget(threads=threads)) for threads in (1, 2)
     )
     for one, other in zip(alone.rows, helped.rows, strict=True):
         assert_array_equal(one, other)

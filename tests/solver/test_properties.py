@@ -111,6 +111,17 @@ def test_the_estimate_holds_when_the_budget_ends_a_solve(inner, hidden, seed):
     assert result.inner == "direct" or result.inner_iterations <= case.options["maxiter"]
 
 
+@pytest.mark.parametrize(("inner", "hidden"), [(inner, False) for inner in INNERS] + [("auto", True)])
+def test_honesty_is_not_bought_by_declining(inner, hidden):
+    """An infinite estimate would pass the two tests above."""
+    uneven = [drawn(seed, (0, 2), 1e-8, uneven=1 if inner in ("cg", "amg") else 5) for seed in range(20)]
+    assert sum(case.check(inner, hidden).converged for case in uneven) >= 18
+    limited = [drawn(seed, (0, 1), 1e-13) for seed in range(20)]
+    for case in limited:
+        case.options["maxiter"] = 15
+    assert sum(np.isfinite(case.check(inner, hidden).error_estimate).all() for case in limited) >= 16
+
+
 @on_every_route
 def test_the_estimate_holds_for_any_mu(inner, hidden, seed):
     case = drawn(seed + 400, decades=(0, 4), tightest=1e-13)

@@ -26,7 +26,6 @@ from solver.builders import (
 )
 
 import proxinv_sparse as px
-from proxinv_sparse._factors import superlu as factor
 
 every_inner = pytest.mark.parametrize("inner", INNERS)
 every_form = pytest.mark.parametrize(
@@ -206,16 +205,6 @@ def test_a_dense_row_joins_bodies_that_the_preconditioner_sees_apart():
     assert_solved(px.lstsq(M, d, inner="amg"), dense_pinv(M) @ d)
 
 
-def test_a_structurally_singular_matrix_never_reaches_superlu(monkeypatch):
-    M = sp.csr_array([[1.0, 2, 3], [4, 0, 0], [5, 0, 0]])
-    sizes, splu = [], factor.splu
-    monkeypatch.setattr(
-        factor, "splu", lambda A, *rest, **named: sizes.append(A.shape[0]) or splu(A, *rest, **named)
-    )
-    assert_solved(px.lstsq(M, np.ones(3), inner="direct"), dense_pinv(M) @ np.ones(3))
-    assert sizes == [6]
-
-
 @pytest.mark.parametrize("hidden", [False, True], ids=["matrix", "operator"])
 def test_a_singular_value_cannot_hide_among_many_null_vectors(hidden):
     values = np.concatenate([np.linspace(1, 0.5, 30), [1e-13], np.zeros(49)])
@@ -239,10 +228,9 @@ def test_a_null_space_of_half_the_size_costs_no_precision(side, options):
 
 @pytest.mark.parametrize("nullity", [1, 3, 20])
 @pytest.mark.parametrize("dtype", [float, complex])
-def test_a_nudged_factor_serves_a_square_matrix_with_a_small_null_space(monkeypatch, nullity, dtype):
-    monkeypatch.setattr("proxinv_sparse._routes.choice._WORTH_NUDGING_SECONDS", 0.0)
+def test_one_shifted_factor_finds_both_null_spaces(nullity, dtype, factors_made):
     M, d = with_singular_values(np.geomspace(1, 1e-3, 60 - nullity), (60, 60), dtype), normal(0, 60)
-    P = px.pinv(M)
+    P = px.pinv(M, inner="direct")
     assert_solved(P.solve(d), dense_pinv(M) @ d, uncertainty=1e-11)
     assert_solved(P.H.solve(d), dense_pinv(M).conj().T @ d, uncertainty=1e-11)
-    assert P.null_space().shape == (60, nullity)
+    assert P.null_space().shape == (60, nullity) and factors_made == [60]

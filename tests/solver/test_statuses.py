@@ -25,7 +25,6 @@ from solver.builders import (
 
 import proxinv_sparse as px
 from proxinv_sparse import Status
-from proxinv_sparse._factors import superlu as factor
 
 TALL = sample("tall")[0]
 ILL_CONDITIONED = with_singular_values(np.geomspace(1, 1e-9, 64), (64, 64))
@@ -161,19 +160,6 @@ def test_auto_does_not_leave_a_long_chain_to_plain_cg(M):
     result = px.lstsq(M, d)
     assert_solved(result, answer, uncertainty=1e-9)
     assert result.inner != "cg"
-
-
-@pytest.fixture
-def failing_factors(monkeypatch):
-    """Factorisation runs out of memory. The list has an entry for each attempt."""
-    attempts = []
-
-    def fail(*args, **options):
-        attempts.append(args)
-        raise MemoryError
-
-    monkeypatch.setattr(factor, "splu", fail)
-    return attempts
 
 
 @pytest.mark.parametrize("M", [neumann(400), sp.csr_array(sample("tall")[0])], ids=["Laplacian", "tall"])

@@ -8,7 +8,7 @@ from collections.abc import Generator
 from contextlib import suppress
 from functools import partial
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -16,10 +16,8 @@ from numpy import ndarray
 from ..._io.store import Store
 from ..._runtime.extras import import_extra
 from ..result import ConvergenceError
+from ..view import View
 from .filling import Order, Written, filled
-
-if TYPE_CHECKING:
-    from ..pseudoinverse import PseudoInverse
 
 # A task must outweigh the scheduler's millisecond or so, yet leave every thread several to balance with.
 _TASK_COLUMNS, _TASKS_PER_THREAD = 128, 8
@@ -27,7 +25,7 @@ _CHUNK_COLUMNS, _MOST_CHUNK_BYTES = 64, 2**27
 _RETRIES = 2
 
 # Dask may spill or drop a worker's copy of a parcel between tasks. The latest set-up must outlast that.
-_latest: dict[str, "PseudoInverse"] = {}
+_latest: dict[str, View] = {}
 _unpacking = threading.Lock()
 
 
@@ -38,7 +36,7 @@ class Parcel:
     never opens and each worker opens once, so that the worker's tasks share one set-up.
     """
 
-    def __init__(self, P: "PseudoInverse | None", name: str = "", packed: bytes | None = None) -> None:
+    def __init__(self, P: View | None, name: str = "", packed: bytes | None = None) -> None:
         self._P, self._packed = P, packed
         self.name = name or f"proxinv-operator-{secrets.token_hex(16)}"
 
@@ -52,7 +50,7 @@ class Parcel:
                 ) from error
         return self._packed
 
-    def opened(self) -> "PseudoInverse":
+    def opened(self) -> View:
         with _unpacking:
             if self._P is None:
                 if self.name not in _latest:
@@ -75,7 +73,7 @@ def _dask(module: str) -> ModuleType:
 class Cluster:
     """Fills a store through a Dask client. Only error estimates come back from the workers."""
 
-    def __init__(self, client: Any, P: "PseudoInverse") -> None:
+    def __init__(self, client: Any, P: View) -> None:
         if not isinstance(client, _dask("distributed").Client):
             raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}")
         if client.asynchronous:
@@ -140,11 +138,11 @@ def _save_blocks(task: _Task, parcel: Parcel) -> list[Written]:
     found = zip(task.blocks, _check_blocks(task.order.store, list(task.blocks)), strict=True)
     done = {block: Written(block, estimates) for block, estimates in found if estimates is not None}
     P, rest = parcel.opened(), {block: picked for block, picked in task.blocks.items() if block not in done}
-    return [*done.values(), *filled(P, task.order, rest, P._settings.threads or 1)]
+    return [*done.values(), *filled(P, task.order, rest, P.settings.threads or 1)]
 
 
-def lazy_array(P: "PseudoInverse") -> Any:
-    array, (rows, count), dtype = _dask("dask.array"), P.shape, P._column_dtype
+def lazy_array(P: View) -> Any:
+    array, (rows, count), dtype = _dask("dask.array"), P.shape, P.column_dtype
     if 0 in P.shape:
         return array.zeros(P.shape, dtype=dtype)
     width = int(np.clip(_MOST_CHUNK_BYTES // (rows * dtype.itemsize), 1, _CHUNK_COLUMNS))
@@ -162,7 +160,7 @@ def lazy_array(P: "PseudoInverse") -> Any:
 
 def _solve_chunk(picked: ndarray, parcel: Parcel) -> ndarray:
     P = parcel.opened()
-    result = P._unit_job(picked, P.shape[1], threads=P._settings.threads or 1).result()
+    result = P.unit_job(picked, P.shape[1], threads=P.settings.threads or 1, progress=False).result()
     if not result.converged:
         raise ConvergenceError(result)
     return result.x

@@ -1,43 +1,42 @@
 """Parts of the pseudo-inverse, from as few solves as will give them."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
+from ..._forms.scaled import Solved
 from ..._inputs import arrays
 from ..._inputs.vocabulary import Settings
 from ..._runtime.sizes import require_memory
 from ..result import Result
-from ..solved import Solved, gathered
-
-if TYPE_CHECKING:
-    from ..pseudoinverse import PseudoInverse
+from ..solved import gathered
+from ..view import View
 
 # Sorting the wanted entries by column takes three arrays of indices.
 _INDEX_BYTES = 24
 
 
-def columns(P: "PseudoInverse", picked: ndarray) -> Result:
-    require_memory((P.shape[0], picked.size), P._column_dtype)
-    return P._unit_job(picked).result(P._settings.progress)
+def columns(P: View, picked: ndarray) -> Result:
+    require_memory((P.shape[0], picked.size), P.column_dtype)
+    return P.unit_job(picked).result(bar_unasked=True)
 
 
-def whole(P: "PseudoInverse") -> Result:
-    require_memory(P.shape, P._column_dtype)
-    if P.shape[0] < P.shape[1] and _has_rows(P._problem.settings):
+def whole(P: View) -> Result:
+    require_memory(P.shape, P.column_dtype)
+    if P.shape[0] < P.shape[1] and _has_rows(P.problem.settings):
         result = _of_rows(columns(P.T, np.arange(P.shape[0])))
         return replace(result, x=result.x.T)
     return columns(P, np.arange(P.shape[1]))
 
 
-def diagonal(P: "PseudoInverse") -> Result:
+def diagonal(P: View) -> Result:
     places = np.arange(min(P.shape))
     return _from_columns(P, places, places)
 
 
-def entries(P: "PseudoInverse", given_rows: Any, given_cols: Any) -> Result:
+def entries(P: View, given_rows: Any, given_cols: Any) -> Result:
     rows, cols = (
         arrays.indices("rows", given_rows, P.shape[0]),
         arrays.indices("cols", given_cols, P.shape[1]),
@@ -54,8 +53,8 @@ def entries(P: "PseudoInverse", given_rows: Any, given_cols: Any) -> Result:
             f"rows has shape {rows.shape} and cols has shape {cols.shape}, so they do not pair up. "
             "For a submatrix, use P.entries(*np.ix_(rows, cols))"
         ) from None
-    require_memory(shape, P._column_dtype, _INDEX_BYTES)
-    by_rows = _has_rows(P._problem.settings) and np.unique(rows).size < np.unique(cols).size
+    require_memory(shape, P.column_dtype, _INDEX_BYTES)
+    by_rows = _has_rows(P.problem.settings) and np.unique(rows).size < np.unique(cols).size
     rows, cols = np.broadcast_to(rows, shape).ravel(), np.broadcast_to(cols, shape).ravel()
     result = _of_rows(_from_columns(P.T, cols, rows)) if by_rows else _from_columns(P, rows, cols)
     return replace(result, x=result.x.reshape(shape)[()])
@@ -75,16 +74,16 @@ def _of_rows(result: Result) -> Result:
     return replace(result, message=f"{result.message} The solves were for rows, as columns of P.T.")
 
 
-def _from_columns(P: "PseudoInverse", rows: ndarray, cols: ndarray) -> Result:
+def _from_columns(P: View, rows: ndarray, cols: ndarray) -> Result:
     """The entries at these pairs. Each column is solved for once, and dropped when it has been read."""
     needed, counts = np.unique(cols, return_counts=True)
     order, starts = np.argsort(cols), np.concatenate([[0], np.cumsum(counts)])
-    values, parts = np.empty(cols.size, P._column_dtype), []
-    for span, part in P._unit_job(needed).blocks(P._settings.progress):
+    values, parts = np.empty(cols.size, P.column_dtype), []
+    for span, part in P.unit_job(needed).blocks(P.settings.progress):
         places = order[starts[span.start] : starts[span.stop]]
         values[places] = part.X[rows[places], np.searchsorted(needed[span], cols[places])]
         parts.append(without_values(part))
-    return replace(gathered(np.empty((0, needed.size)), parts, P._settings.inner), x=values)
+    return replace(gathered(np.empty((0, needed.size)), parts, P.settings.inner), x=values)
 
 
 def without_values(part: Solved) -> Solved:

@@ -5,18 +5,15 @@ from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy import ndarray
 
 from ..._algebra.status import Failure
+from ..._forms.scaled import Solved
 from ..._io.store import Store
-from ..solved import Solved
+from ..view import View
 from .entries import without_values
-
-if TYPE_CHECKING:
-    from ..pseudoinverse import PseudoInverse
 
 
 @dataclass(frozen=True)
@@ -35,14 +32,14 @@ class Written:
 
 
 def filled(
-    P: "PseudoInverse", order: Order, blocks: dict[int, ndarray], threads: int | None
+    P: View, order: Order, blocks: dict[int, ndarray], threads: int | None
 ) -> Generator[Written, None, None]:
     """Write `blocks`, which maps each to its columns of P. Those for which no time is left are left out."""
     store, layout = order.store, order.store.array.layout
     seconds = None if order.deadline is None else order.deadline - time.time()
     if not blocks or (seconds is not None and seconds <= 0):
         return
-    job = P._unit_job(
+    job = P.unit_job(
         np.concatenate(list(blocks.values())), layout.shape[-1], max_time=seconds, threads=threads
     )
     with closing(job.blocks()) as parts:  # type: ignore[type-var]

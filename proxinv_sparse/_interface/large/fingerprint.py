@@ -6,23 +6,20 @@ depend on the solver's units, on NumPy's random streams, or on options that only
 
 import hashlib
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
 from ..._algebra import blocks
-from ..._algebra.matrix import Matrix
 from ..._inputs.matrices import is_operator
 from ..._inputs.vocabulary import Settings
 from ..._io.store import Fingerprint
 from ..._proximal.criteria import Armijo, Luque
 from ..problem import Problem
+from ..view import View
 from .entries import stops_early
-
-if TYPE_CHECKING:
-    from ..pseudoinverse import PseudoInverse
 
 _PROBES = 2
 _SCHEDULE_SAMPLES = 32
@@ -30,16 +27,16 @@ _SCHEDULE_SAMPLES = 32
 _ROUNDINGS = 256
 
 
-def fingerprint(P: "PseudoInverse", picked: ndarray, diagonal: bool) -> Fingerprint:
-    problem, turn = P._problem, P._turn
-    operator, conjugate = problem.scaled.operator, turn.conjugate and P._column_dtype.kind == "c"
-    has_entries = isinstance(operator, Matrix)
+def fingerprint(P: View, picked: ndarray, diagonal: bool) -> Fingerprint:
+    problem, orientation = P.problem, P.orientation
+    operator, conjugate = problem.scaled.operator, orientation.conjugate and P.column_dtype.kind == "c"
+    has_entries = operator.entries is not None
     takes_all = np.array_equal(picked, np.arange(min(P.shape) if diagonal else P.shape[1]))
     fields = {
         "matrix_shape": [int(size) for size in problem.shape],
         "matrix": _of_entries(problem) if has_entries else "operator",
-        "inverse_of": [["M", "conjugate"], ["adjoint", "transpose"]][turn.adjoint][conjugate],
-        "options": _options(P._settings),
+        "inverse_of": [["M", "conjugate"], ["adjoint", "transpose"]][orientation.adjoint][conjugate],
+        "options": _options(P.settings),
         "diagonal": diagonal,
         "columns": "all" if takes_all else _digest(picked),
     }

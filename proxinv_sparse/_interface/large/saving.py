@@ -6,25 +6,24 @@ from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
 from ..._algebra.status import OUT_OF_BUDGET, Failure
+from ..._forms.scaled import Solved
 from ..._inputs import arrays
 from ..._inputs.options import checked_settings
 from ..._io.store import Store, check_store_path, opened
 from ..._io.store_arrays import Layout
 from ..._runtime.progress import progress_bar
 from ..result import ConvergenceError, Result
-from ..solved import Solved, gathered
+from ..solved import gathered
+from ..view import View
 from .cluster import Cluster
 from .filling import Order, Written, filled
 from .fingerprint import fingerprint
-
-if TYPE_CHECKING:
-    from ..pseudoinverse import PseudoInverse
 
 # Blocks of a diagonal are tiny, and each costs a file or two.
 _DIAGONAL_WIDTH = 64
@@ -34,6 +33,8 @@ _MOST_NAMED_RUNS = 8
 @dataclass(frozen=True)
 class Saved:
     """What `PseudoInverse.save` did. An entry of a diagonal counts as a column."""
+
+    __module__ = "proxinv_sparse"
 
     path: Path
     shape: tuple[int, ...]  #: of the stored array
@@ -46,17 +47,17 @@ class Saved:
 class _Here:
     """This process, in the role of a `Cluster`."""
 
-    P: "PseudoInverse"
+    P: View
 
     def finished(self, store: Store, blocks: list[int]) -> list[ndarray | None]:
         return [store.finished(block) for block in blocks]
 
     def filled(self, order: Order, blocks: dict[int, ndarray]) -> Generator[Written, None, None]:
-        return filled(self.P, order, blocks, self.P._settings.threads)
+        return filled(self.P, order, blocks, self.P.settings.threads)
 
 
 def save(
-    P: "PseudoInverse",
+    P: View,
     path: str | os.PathLike[str],
     columns: Any,
     diagonal: bool,
@@ -67,7 +68,7 @@ def save(
     for name, flag in (("diagonal", diagonal), ("force", force)):
         if not isinstance(flag, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, not {flag!r}")
-    settings = P._settings if progress is None else checked_settings({"progress": progress}, P._settings)
+    settings = P.settings if progress is None else checked_settings({"progress": progress}, P.settings)
     deadline = None if settings.max_time is None else time.time() + settings.max_time
     check_store_path(path)
     count = min(P.shape) if diagonal else P.shape[1]
@@ -100,8 +101,8 @@ def save(
     return Saved(Path(path), layout.shape, computed, picked.size - computed, float(estimates.max(initial=0)))
 
 
-def _layout(P: "PseudoInverse", picked: ndarray, diagonal: bool) -> Layout:
-    spans, dtype = P._unit_job(picked).spans, P._column_dtype.newbyteorder("<")
+def _layout(P: View, picked: ndarray, diagonal: bool) -> Layout:
+    spans, dtype = P.unit_job(picked).spans, P.column_dtype.newbyteorder("<")
     if diagonal:
         return Layout((picked.size,), dtype, _DIAGONAL_WIDTH)
     return Layout((int(P.shape[0]), picked.size), dtype, int(spans[0].stop) if spans else 1)

@@ -10,9 +10,9 @@ from numpy import ndarray
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..._algebra.matrix import kernel_rows
+from ..._algebra.status import NotSemidefinite
 from ..._kernels import envelope
 from ..._kernels.lanes import lane_groups
-from ..._krylov.systems import NotSemidefinite
 from .galerkin import Blocks
 
 # This share of the diagonal is added, so that rounding in a nearly singular matrix cannot blow up.

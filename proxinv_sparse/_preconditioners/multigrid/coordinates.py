@@ -14,8 +14,8 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._algebra.blocks import dots, random_block
 from ..._algebra.matrix import Matrix
+from ..._algebra.status import NotSemidefinite
 from ..._kernels import coarsening
-from ..._krylov.systems import NotSemidefinite
 from ..._runtime.budget import Budget
 from .aggregation import aggregation_hierarchy
 from .galerkin import Blocks

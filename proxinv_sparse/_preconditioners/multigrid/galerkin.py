@@ -86,7 +86,7 @@ class Blocks:
 
 def product(left: Blocks, right: Blocks, budget: Budget, most: float = inf) -> Blocks:
     """left @ right, if it has at `most` so many entries. A second thread does not change its bits."""
-    if not budget.spare_thread or left.values.size < WORTH_A_THREAD:
+    if budget.threads == 1 or left.values.size < WORTH_A_THREAD:
         return _product(left, right, budget, most)
     middle = np.searchsorted(left.starts, left.starts[-1] // 2)
     upper, lower = replace(left, starts=left.starts[: middle + 1]), replace(left, starts=left.starts[middle:])

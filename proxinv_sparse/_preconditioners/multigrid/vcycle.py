@@ -8,10 +8,11 @@ from numpy import ndarray
 
 from ..._algebra.blocks import seen_by
 from ..._algebra.matrix import kernel_rows
+from ..._algebra.status import NotSemidefinite
 from ..._kernels import structure, sweeps
 from ..._kernels.lanes import lane_groups
 from ..._kernels.rows import Rows
-from ..._krylov.systems import NotSemidefinite, Preconditioner
+from ..preconditioner import Application
 from .coarsest import Coarsest
 
 
@@ -56,7 +57,7 @@ class Hierarchy:
     levels: list[Level]
     coarsest: Coarsest
 
-    def cycle(self) -> Preconditioner:
+    def cycle(self) -> Application:
         """A cycle with work blocks of its own, so that each thread can have one."""
         work: dict[int, list[ndarray]] = {}
 

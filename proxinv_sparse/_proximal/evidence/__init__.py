@@ -1,1 +1,7 @@
-"""What is known of the rank and the smallest singular value, and how it is found out."""
+"""What is known of the rank and the smallest singular value. This package is the routes' `Evidence`."""
+
+from .filtering import by_filter
+from .inverse_iteration import by_inverse_iteration
+from .ritz_values import by_ritz_values
+
+__all__ = ["by_filter", "by_inverse_iteration", "by_ritz_values"]

@@ -1,78 +1,93 @@
 """Find, refine and check a basis of the null space, for the routes that deflate one."""
 
 from dataclasses import replace
+from itertools import chain, repeat
 
 import numpy as np
 from numpy import ndarray
 
 from ..._algebra import blocks
-from ..._algebra.blocks import EPS
+from ..._algebra.blocks import EPS, TINY
 from ..._algebra.matrix import Matrix
+from ..._algebra.operator import Operator
 from ..._algebra.status import LARGE_NULL_SPACE, VAST_NULL_SPACE, RouteFailed
-from ..._algebra.step import Candidate, InnerRule
-from ..._kernels import structure
-from ..._krylov.stepper import KrylovStepper
+from ..._algebra.step import Rule
+from ..._krylov.stepper import CGStepper
+from ..._krylov.systems import EnergySystem
 from ..._projectors.basis import Basis
-from ..._routes.choice import LARGEST_BASIS
+from ..._routes.cg import MOST_NULL_VECTORS
+from ..._routes.subject import Subject
 from ..._runtime.budget import Budget
-from ..loop import Iterate, proximal_loop
+from ..loop import Iterate, steps_with
 from .probe import Probed, Prober
+
+# A candidate that reaches no farther than this outside the basis adds nothing to it.
+_NEW_DIRECTION = 1e-7
+# Separating the vectors of one block magnifies their energies by up to this.
+_BLOCK_SLACK = 4.0
+# The relative accuracy of a step that refines a basis, and how much each must gain on the last.
+_POLISH_ACCURACY, _POLISH_GAIN, _MOST_POLISHES = 1e-7, 0.7, 60
 
 
 def guessed_basis(prober: Prober, graph: Matrix | None, hints: ndarray | None) -> Basis:
     """The cheap candidates that prove null: a constant on each component of `graph`, and the hints."""
     operator = prober.stepper.operator
     size = operator.shape[1]
-    labels = np.zeros(size, np.int32) if graph is None else structure.breadth_first(*graph.rows[:2], size)[0]
+    labels = np.zeros(size, np.int32) if graph is None else graph.walk.components
     basis = _null_constants(prober, labels)
     if hints is not None and hints.shape[0] == size and hints.shape[1]:
         if operator.dtype.kind != "c":
             hints = blocks.reals(hints)
         hints = np.ascontiguousarray(hints, operator.dtype)
         basis = _with_null_directions(
-            prober, basis, hints / np.maximum(blocks.norms(hints), 1e-300), slack=1.0
+            prober, basis, hints / np.maximum(prober.space.norms(hints), TINY), slack=1.0
         )
     return basis
+
+
+def null_constants(subject: Subject) -> Basis | None:
+    """Those of a semidefinite matrix. They keep its components apart exactly, however many there are."""
+    prober = Prober(CGStepper(EnergySystem, subject.operator), subject.rank)
+    return guessed_basis(prober, subject.matrix, None) if subject.semidefinite else None
 
 
 def _null_constants(prober: Prober, labels: ndarray) -> Basis:
     """The constants on those of the labelled sets where a constant is null."""
     operator, count = prober.stepper.operator, int(labels.max()) + 1
     weights = None if prober.weights is None else prober.weights[:, 0] ** 4
-    allowed = (prober.rank.null / 2) ** 2 * np.bincount(labels, weights)
+    allowed = (prober.rank.null / 2) ** 2 * prober.space.total(np.bincount(labels, weights))
     null = _misfits(prober, labels, np.ones(count)) <= allowed
     if not null.any():
-        return Basis(np.empty((labels.size, 0), operator.dtype))
+        return Basis.empty(operator)
     # The sets may come from a preconditioner, and M may join them. Unequal constants show that.
     if count > 1:
-        unequal = null * np.sin(blocks.random_block(count, 1, np.dtype(float), stream=8)[:, 0] * 100)
+        unequal = null * np.sin(np.arange(1.0, count + 1) ** 2)
         if (_misfits(prober, labels, unequal) > 4 * allowed).any():
             return _null_constants(prober, np.zeros_like(labels))
     numbers = np.where(null, np.cumsum(null) - 1, -1).astype(np.int32)
-    return Basis.of_pieces(np.ones(labels.size, operator.dtype), numbers[labels])
+    return Basis.of_pieces(np.ones(labels.size, operator.dtype), numbers[labels], prober.space)
 
 
 def _misfits(prober: Prober, labels: ndarray, constants: ndarray) -> ndarray:
     """Each set's share of ‖M v‖², for the v that takes these constants on the sets."""
     operator = prober.stepper.operator
     squares = abs(operator.apply(constants.astype(operator.dtype)[labels, None])[:, 0]) ** 2
-    if constants.size == 1 or not (prober.energy_form or isinstance(operator, Matrix)):
-        return np.full(constants.size, squares.sum())
-    if (
-        isinstance(operator, Matrix) and not prober.energy_form
-    ):  # a row counts against the sets of its entries
-        labels, squares = labels[operator.csr.indices], np.repeat(squares, np.diff(operator.csr.indptr))
-    return np.bincount(labels, squares, constants.size)
+    if constants.size == 1 or not (prober.energy_form or operator.entries):
+        return np.full(constants.size, prober.space.total(squares.sum()))
+    if not prober.energy_form:  # a row counts against the sets of its entries
+        csr = operator.entries.csr
+        labels, squares = labels[csr.indices], np.repeat(squares, np.diff(csr.indptr))
+    return prober.space.total(np.bincount(labels, squares, constants.size))
 
 
 def _with_null_directions(prober: Prober, basis: Basis, vectors: ndarray, slack: float) -> Basis:
     """Add those directions in the span of `vectors` that have no more energy than a null vector may."""
-    directions = basis.new_directions(vectors, weakest=1e-7)
+    directions = basis.new_directions(vectors, _NEW_DIRECTION)
     if directions.shape[1] == 0:
         return basis
     image = prober.stepper.operator.apply(directions)
     if prober.energy_form:
-        rotation = np.linalg.eigh(directions.conj().T @ image)[1]
+        rotation = np.linalg.eigh(prober.space.gram(directions, image))[1]
     else:
         rotation = np.linalg.svd(image, full_matrices=False)[2].conj().T
     directions = blocks.combinations(directions, rotation)
@@ -84,71 +99,68 @@ def _with_null_directions(prober: Prober, basis: Basis, vectors: ndarray, slack:
 
 def complete_basis(prober: Prober, basis: Basis, limit: int, budget: Budget) -> tuple[Basis, Probed]:
     """Extend `basis` until a probe kept clear of it vanishes. Returns that last probe too."""
-    null, stream = prober.rank.null, 10
-    while True:
-        stream += 2
-        deflated = prober.deflated(basis)
-        probed = deflated.run(1, stream, budget, null / 4, null)
+    null, space = prober.rank.null, prober.space
+    # One null vector is common, and a second suggests more.
+    for k, width in enumerate(chain((0, 8), repeat(16))):
+        probed = prober.deflated(basis).run(1, f"probe {k}", budget, null / 4, null)
         found = probed.null_vectors
         if found.shape[1] == 0:
-            return basis, probed
+            break
         # An orthogonal projection leaves of a standard normal probe a squared length near the nullity.
-        if prober.projects_orthogonally and prober.squares(found)[0] > 1.5 * LARGEST_BASIS:
+        if prober.projects_orthogonally and prober.squares(found)[0] > 1.5 * max(MOST_NULL_VECTORS.values()):
             raise RouteFailed(VAST_NULL_SPACE)
         if basis.dense.shape[1] >= limit:
             raise RouteFailed(LARGE_NULL_SPACE)
-        basis = basis.extended(found / blocks.norms(found), weakest=0.0)
-        if stream > 12:  # one null vector is common, and a second suggests more
-            width = 8 if stream == 14 else 16
-            found = prober.deflated(basis).run(width, stream + 1, budget, null / 4, null).null_vectors
+        basis = basis.extended(found / space.norms(found), weakest=0.0)
+        if width:
+            found = prober.deflated(basis).run(width, f"block {k}", budget, null / 4, null).null_vectors
             if found.shape[1]:
-                basis = _with_null_directions(prober, basis, found / blocks.norms(found), slack=4.0)
+                basis = _with_null_directions(prober, basis, found / space.norms(found), _BLOCK_SLACK)
+    return basis, probed
 
 
-def leak_of(stepper: KrylovStepper, basis: Basis, shift: float) -> float:
+def angle_of(stepper: CGStepper, basis: Basis, shift: float, budget: Budget) -> float:
     """A bound on the angle between `basis` and the true null space."""
     residual = Iterate(stepper.operator, None, basis.representatives)
-    bounds = stepper.error_from_residual(residual.residual, shift)
+    bounds = stepper.error_from_residual(residual.residual, shift, budget)
     return float(np.linalg.norm(bounds + residual.residual_noise / _smallest(stepper))) + 2 * EPS
 
 
-def _smallest(stepper: KrylovStepper) -> float:
-    return stepper.spectrum.smallest ** (1 / stepper.form.power)
+def _smallest(stepper: CGStepper) -> float:
+    return stepper.spectrum.smallest ** (1 / stepper.power)
 
 
-def polished(stepper: KrylovStepper, basis: Basis, shift: float, budget: Budget) -> tuple[Basis, float]:
-    """Refine `basis` by steps on zero data that stay clear of it. Returns the new basis and its leak."""
+def polished(stepper: CGStepper, basis: Basis, shift: float, budget: Budget) -> tuple[Basis, float]:
+    """Refine `basis` by steps on zero data that stay clear of it. Returns the new basis and its angle."""
 
-    def rule(candidate: Candidate) -> ndarray:
-        return candidate.error <= np.maximum(EPS, 1e-7 * candidate.size)
-
-    def schedule(k: int) -> tuple[float, InnerRule]:
-        return shift, rule
-
-    previous = leak = np.inf
-    for _ in range(60):
+    rule, space = (
+        Rule.within(lambda _, size: np.maximum(EPS, _POLISH_ACCURACY * size)),
+        stepper.operator.space,
+    )
+    previous = angle = np.inf
+    for _ in range(_MOST_POLISHES):
         left = None if stepper.data_null_space is None else basis
         stepper = replace(stepper, null_space=basis, data_null_space=left)
         iterate = Iterate(stepper.operator, None, basis.representatives)
         noise = iterate.residual_noise / _smallest(stepper)
-        step = next(proximal_loop(iterate, stepper, schedule, budget))
+        step = next(steps_with(iterate, stepper, shift, rule, budget))
         budget.check()
         basis = basis.rebuilt_from(iterate.X)
         # An exact step is one of inverse iteration: it leaves (dropped / kept) of the angle it found.
-        kept_over_dropped = _smallest(stepper) / max(largest_dropped(stepper, basis), 1e-300)
-        rate = min(0.5, kept_over_dropped**-stepper.form.power)
-        leak = float(np.linalg.norm(step.error + noise + 2 * rate * blocks.norms(step.delta)))
-        if leak <= 2 * EPS * basis.size**0.5 or not leak < 0.7 * previous:
+        kept_over_dropped = _smallest(stepper) / max(largest_dropped(stepper.operator, basis), TINY)
+        rate = min(0.5, kept_over_dropped**-stepper.power)
+        angle = float(np.linalg.norm(step.error + noise + 2 * rate * space.norms(step.delta)))
+        if angle <= 2 * EPS * basis.size**0.5 or not angle < _POLISH_GAIN * previous:
             break
-        previous = leak
-    return basis, leak + 2 * EPS
+        previous = angle
+    return basis, angle + 2 * EPS
 
 
-def largest_dropped(stepper: KrylovStepper, basis: Basis) -> float:
+def largest_dropped(operator: Operator, basis: Basis) -> float:
     """‖M V‖₂ for the basis V, roughly."""
-    image = stepper.operator.precise_product(basis.representatives)
+    image, space = operator.precise_product(basis.representatives), operator.space
     if basis.labels is None:
-        return blocks.spectral_norm(image)
+        return space.spectral_norm(image)
     # The pieces share a column, and each was tested when it was guessed.
-    pieces = blocks.norm(image[:, :1].copy()) / basis.piece_count**0.5
-    return max(pieces, blocks.spectral_norm(image[:, 1:].copy())) if image.shape[1] > 1 else pieces
+    pieces = space.norm(image[:, :1].copy()) / basis.piece_count**0.5
+    return max(pieces, space.spectral_norm(image[:, 1:].copy())) if image.shape[1] > 1 else pieces

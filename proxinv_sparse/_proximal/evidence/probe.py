@@ -12,20 +12,22 @@ from numpy import ndarray
 
 from ..._algebra import blocks
 from ..._algebra.matrix import without_zeros
-from ..._algebra.status import CROWDED, TOO_SLOW, RouteFailed
-from ..._algebra.step import Candidate, InnerRule
-from ..._kernels.recurrence import GRADIENT, MISFIT
-from ..._krylov.stepper import Form, KrylovStepper
-from ..._krylov.systems import Jacobi, NotSemidefinite
+from ..._algebra.space import Space
+from ..._algebra.status import CROWDED, TOO_SLOW, NotSemidefinite, RouteFailed
+from ..._algebra.step import Candidate, Rule
+from ..._krylov.stepper import CGStepper
+from ..._preconditioners.jacobi import UNEVEN
 from ..._projectors.basis import Basis
 from ..._routes.rank import ROUNDING_CUT, RankRule
 from ..._runtime.budget import Budget, OutOfTime
 from ..._runtime.lazy import lazy
-from ..loop import Iterate, proximal_loop
+from ..loop import Iterate, proximal_loop, steps_with
 
-# About the chance that a singular vector goes unseen.
+#: About the chance that a singular vector goes unseen.
 VANISHED = 1e-5
-_MOST_STEPS = 8
+MOST_STEPS = 8
+# A step aims this far inside each test that follows it, which is made on a fresh residual.
+_INSIDE, _ENERGY_INSIDE = 0.9, 0.5
 
 
 @dataclass(frozen=True)
@@ -37,18 +39,22 @@ class Probed:
 
 @dataclass(frozen=True)
 class Prober:
-    stepper: KrylovStepper  #: in the energy or the primal form
+    stepper: CGStepper  #: on the energy or the primal system
     rank: RankRule
 
     @property
     def energy_form(self) -> bool:
-        return self.stepper.form is Form.ENERGY
+        return self.stepper.power == 1
+
+    @property
+    def space(self) -> Space:
+        return self.stepper.operator.space
 
     @property
     def projects_orthogonally(self) -> bool:
         """In the norm of `squares`, which the diagonal as a preconditioner respects and no other does."""
-        source = self.stepper.preconditioners
-        return source is None or (self.weights is not None and isinstance(source(self.shift), Jacobi))
+        prepared = self.stepper.preconditioner
+        return prepared is None or (self.weights is not None and prepared.is_diagonal)
 
     @lazy
     def _diagonal(self) -> ndarray | None:
@@ -57,7 +63,7 @@ class Prober:
         if diagonal is None or self.rank.explicit:
             return None
         diagonal = without_zeros(diagonal)
-        return diagonal if diagonal.max() > 10 * diagonal.min() else None
+        return diagonal if diagonal.max() > UNEVEN * diagonal.min() else None
 
     @lazy
     def weights(self) -> ndarray | None:
@@ -75,26 +81,26 @@ class Prober:
 
     def squares(self, Z: ndarray) -> ndarray:
         Z = Z if self.weights is None else Z * self.weights
-        return blocks.dots(Z, Z)
+        return self.space.dots(Z, Z)
 
     def energies(self, Z: ndarray) -> ndarray:
         image = self.stepper.operator.apply(Z)
-        return blocks.dots(Z if self.energy_form else image, image)
+        return self.space.dots(Z if self.energy_form else image, image)
 
     def deflated(self, basis: Basis) -> "Prober":
         left = basis if self.energy_form else None
         return replace(self, stepper=replace(self.stepper, null_space=basis, data_null_space=left))
 
-    def run(self, width: int, stream: int, budget: Budget, aim: float, accept: float) -> Probed:
+    def run(self, width: int, stream: str, budget: Budget, aim: float, accept: float) -> Probed:
         """Run until each column vanishes or has ‖M z‖ ≤ aim ‖z‖. At the rounding floor, `accept` will do."""
         operator, basis = self.stepper.operator, self.stepper.null_space
-        start = blocks.random_block(operator.shape[1], width, operator.dtype, stream)
+        start = operator.random(width, stream)
         if self.weights is not None:
             start /= self.weights
         iterate = Iterate(operator, None, start if basis is None else basis.remove(start), precise=False)
         found, smallest_ritz = [start[:, :0]], np.inf
 
-        def schedule(k: int) -> tuple[float, InnerRule]:
+        def schedule(k: int) -> tuple[float, Rule]:
             return self.shift, self._rule(iterate, self.in_energy(aim))
 
         for k, step in enumerate(proximal_loop(iterate, self.stepper, schedule, budget)):
@@ -107,7 +113,9 @@ class Prober:
             if going.any():
                 level = np.where(step.floored | (k > 1), self.in_energy(accept), self.in_energy(aim))
                 image = iterate.working_residual
-                energies = -blocks.dots(iterate.X, image) if self.energy_form else blocks.dots(image, image)
+                energies = (
+                    -self.space.dots(iterate.X, image) if self.energy_form else self.space.dots(image, image)
+                )
                 if (going & (energies < -ROUNDING_CUT * self.rank.norm * squares)).any():
                     raise NotSemidefinite
                 null = going & (energies <= level * squares)
@@ -117,12 +125,12 @@ class Prober:
                 return Probed(np.ascontiguousarray(np.hstack(found)), smallest_ritz, int(iterate.spent.max()))
             if step.cut_short.any():
                 raise _cut_short(iterate, budget)
-            if k == _MOST_STEPS:
+            if k == MOST_STEPS:
                 break
             iterate.keep(np.flatnonzero(going))
         raise RouteFailed(CROWDED)
 
-    def look_behind(self, null_vector: ndarray, budget: Budget) -> float:
+    def hidden_ritz(self, null_vector: ndarray, budget: Budget) -> float:
         """Search M z for a singular value that a null vector z hides. Returns the least Ritz value met.
 
         A value σ adds only σ to M z, beside the rounding of all of z. Fitting M z in turn leaves a gradient
@@ -131,13 +139,13 @@ class Prober:
         cut = self.rank.cut
 
         def settled(candidate: Candidate) -> ndarray:
-            system = candidate.system
-            assert system is not None
-            vanished = system.numbers[MISFIT] <= (VANISHED * cut) ** 2
-            return vanished | (system.numbers[GRADIENT] <= (2 * system.gradient_noise()) ** 2)
+            descent = candidate.descent
+            assert descent is not None
+            vanished = descent.misfit_squares <= (VANISHED * cut) ** 2
+            return vanished | (descent.gradient_squares <= (2 * descent.gradient_noise()) ** 2)
 
         iterate = Iterate(self.stepper.operator, None, null_vector)
-        step = next(proximal_loop(iterate, self.stepper, lambda k: (self.shift, settled), budget))
+        step = next(steps_with(iterate, self.stepper, self.shift, Rule(settled), budget))
         if step.cut_short.any():
             raise _cut_short(iterate, budget)
         if step.floored.any():
@@ -145,29 +153,29 @@ class Prober:
         assert step.smallest_ritz is not None
         return step.smallest_ritz()
 
-    def _rule(self, iterate: Iterate, level: float) -> InnerRule:
+    def _rule(self, iterate: Iterate, level: float) -> Rule:
         # CGLS cannot fit the rounding in its right-hand side, so it must start afresh on reaching it.
         operator = self.stepper.operator
         unfitted = (4 * operator.rounding / operator.norm * iterate.residual_norm) ** 2
         largest = self.in_energy(1.5 * operator.norm)
 
         def settled(candidate: Candidate) -> ndarray:
-            system = candidate.system
-            assert system is not None
+            descent = candidate.descent
+            assert descent is not None
             if self.weights is None:  # ‖g‖² ≤ ‖H‖ energy rules most iterations out at no cost
                 longest = (candidate.size + iterate.size[candidate.columns]) ** 2
                 allowed = np.maximum(level * longest, unfitted[candidate.columns]) + largest * VANISHED**2
-                if (system.numbers[GRADIENT] > largest * allowed).all():
+                if (descent.gradient_squares > largest * allowed).all():
                     return np.zeros(longest.size, bool)
             whole = candidate.columns.size == iterate.columns.size
             Z = candidate.delta + (iterate.X if whole else blocks.take(iterate.X, candidate.columns))
-            squares, energies = self.squares(Z), system.energy(Z)
-            done = (squares <= (0.9 * VANISHED) ** 2) | (
-                (energies <= 0.5 * level * squares) & (candidate.iterations > 0)
+            squares, energies = self.squares(Z), descent.energy(Z)
+            done = (squares <= (_INSIDE * VANISHED) ** 2) | (
+                (energies <= _ENERGY_INSIDE * level * squares) & (candidate.iterations > 0)
             )
             return done if self.energy_form else done | (energies <= unfitted[candidate.columns])
 
-        return settled
+        return Rule(settled)
 
 
 def _cut_short(iterate: Iterate, budget: Budget) -> Exception:

@@ -5,7 +5,7 @@ gradients soon come to depend on one another, so they are held as G = W C, with 
 
     ξ = (PᴴH P)⁻¹,   Δ += P ξ C,   W₊ ζ = W - H P ξ,   P = W₊ + P ζᴴ,   C = ζ C.
 
-The shift is far below rounding where this search is used, and is left out of H.
+The shift is far below rounding where this method is used, and is left out of H.
 """
 
 import numpy as np
@@ -14,9 +14,8 @@ from numpy import ndarray
 
 from .._algebra import blocks
 from .._algebra.blocks import EPS
-from .._kernels.recurrence import GAIN, GRADIENT, MISFIT, RHO, SOLUTION, STUCK
+from .method import KrylovMethod
 from .null_tracer import NullTracer
-from .search import Search
 from .systems import System
 
 # A combination of unit vectors that is shorter than this is taken for rounding.
@@ -27,66 +26,76 @@ _DEPENDENT_AT_FIRST = 1e-10
 _WELL_CONDITIONED = 1e2
 # A sound gradient rises by no more than the root of H's condition number.
 _GREATEST_GROWTH = 1e7
+# Past this fall of ‖g‖², the recurrence has long parted from the true residual.
+_DEEPEST_FALL = 1e-36
 
 
-class SharedSearch(Search):
+class BlockCG(KrylovMethod):
+    ends_together = True
+
     def __init__(self, system: System) -> None:
-        super().__init__(system)
-        self.longest_stride = 1
-        self._start, self._first_sizes = system.remainder.copy(), blocks.norms(system.gradient)
+        super().__init__(system.space, system.width)
+        self.system, space = system, system.space
+        self._start, self._first_sizes = system.recurred.copy(), space.norms(system.gradient)
         self._basis, self._weights, inverse = self._factored(system.gradient.copy(), _DEPENDENT_AT_FIRST)
         self.directions = self._basis
-        self._tracer = NullTracer(system.noise, inverse) if system.setting.spectrum.dropped else None
+        dropped = system.spectrum.dropped
+        self._tracer = NullTracer(max(system.operator.rounding, dropped), inverse) if dropped else None
         # A wide operator's large null space would collect rounding, so there W is made afresh as Mᴴ U.
         height, width = system.operator.shape
-        self._preimage = self._start @ inverse if self._tracer is not None and height < width else None
+        self._preimage = self._start @ inverse if dropped and height < width else None
         if self._tracer is not None:
-            self._tracer.turn(
-                inverse, self._weights[:, :0], blocks.norms(self._start), self._preimage is None
+            self._tracer.extend(
+                inverse, self._weights[:, :0], space.norms(self._start), self._preimage is None
             )
+        self._rho = self._first_rho = system.precondition(first=True)
+        self._mark_stuck(False)
 
-    def turn(self, rho: ndarray) -> bool:
-        numbers = self.system.numbers
-        numbers[RHO], numbers[GAIN] = rho, 1.0
-        return bool(numbers[STUCK].all())
-
-    def ends_some(self, met: ndarray, stuck: bool) -> bool:
-        """A finished column saves no products, so all wait for the last."""
-        return bool(np.all(met | (self.system.numbers[STUCK] != 0)))
-
-    def advance(self) -> None:
-        system, numbers, P = self.system, self.system.numbers, self.directions
+    def iterate(self) -> bool:
+        system, space, P = self.system, self.space, self.directions
         image = system.operator.apply(P)
-        xi = _definite_inverse((image if system.factored else P).conj().T @ image)
+        xi = _definite_inverse(space.gram(image if system.factored else P, image))
         if xi is None:
-            numbers[STUCK] = 1.0
-            return
+            return self._mark_stuck(True)
         lengths = xi @ self._weights
         system.solution += P @ lengths
         if self._tracer is not None:
-            self._tracer.advance(lengths, blocks.norms(P))
+            self._tracer.advance(lengths, space.norms(P))
         self._descend(image, xi)
         np.matmul(self._basis, self._weights, out=system.gradient)
         if system.factored:
-            np.subtract(system.remainder, image @ lengths, out=system.remainder)
-        numbers[SOLUTION] = blocks.dots(system.solution, system.solution)
-        numbers[MISFIT if system.factored else GRADIENT] = blocks.dots(system.remainder, system.remainder)
-        if not self._basis.size or self._has_diverged():
-            numbers[STUCK] = 1.0
+            np.subtract(system.recurred, image @ lengths, out=system.recurred)
+            system.misfit_squares = space.dots(system.recurred, system.recurred)
+        system.solution_squares = space.dots(system.solution, system.solution)
+        self._rho = system.precondition(first=True)
+        return self._mark_stuck(not self._basis.size or self._has_diverged())
+
+    def _mark_stuck(self, broken: bool) -> bool:
+        floor = np.maximum(self.system.gradient_noise() ** 2, _DEEPEST_FALL * self._first_rho)
+        self.stuck |= broken | ~(self._rho > floor)
+        return bool(self.stuck.all())
+
+    @property
+    def step(self) -> ndarray:
+        return self.system.step
+
+    @property
+    def step_size(self) -> ndarray:
+        return self.system.step_size
+
+    def error(self) -> ndarray:
+        return self.system.error(self._rho, np.ones(self._rho.size))
+
+    def relative_residuals(self) -> ndarray:
+        return np.sqrt(blocks.ratio(self._rho, self._first_rho))
 
     def _has_diverged(self) -> bool:
         grown = np.linalg.norm(self._weights, axis=0) > _GREATEST_GROWTH * self._first_sizes
-        return bool(
-            grown.any() or self._traced_drift().max() > _GREATEST_GROWTH * self.system.step_size.max()
-        )
+        return bool(grown.any() or self._traced_drift().max() > _GREATEST_GROWTH * self.step_size.max())
 
     def _traced_drift(self) -> ndarray:
-        numbers = self.system.numbers
-        return (
-            np.zeros_like(numbers[MISFIT])
-            if self._tracer is None
-            else self._tracer.null_part(np.sqrt(numbers[MISFIT]))
-        )
+        misfit = np.sqrt(self.system.misfit_squares)
+        return np.zeros_like(misfit) if self._tracer is None else self._tracer.null_part(misfit)
 
     def _descend(self, image: ndarray, xi: ndarray) -> None:
         """The next W, P and C."""
@@ -102,16 +111,16 @@ class SharedSearch(Search):
         if self._preimage is not None:
             self._preimage = source @ inverse
         if self._tracer is not None:
-            self._tracer.turn(inverse, zeta, blocks.norms(source), self._preimage is None)
+            self._tracer.extend(inverse, zeta, self.space.norms(source), self._preimage is None)
 
     def _factored(self, G: ndarray, shortest: float) -> tuple[ndarray, ndarray, ndarray]:
         """W, ζ and ζ⁺ such that G = W ζ, but for the combinations of unit columns below `shortest`."""
         # Scaled before deflating, so that what is left of a null column is not blown up.
-        null_space, sizes = self.system.setting.null_space, blocks.norms(G)
+        null_space, sizes = self.system.setting.null_space, self.space.norms(G)
         scales = np.divide(1.0, sizes, out=np.zeros(sizes.size), where=sizes > 0)
         if null_space is not None:
             null_space.remove(G)
-        gram = G.conj().T @ G
+        gram = self.space.gram(G, G)
         squares, V = np.linalg.eigh(gram * np.outer(scales, scales))
         if squares[0] * _WELL_CONDITIONED**2 > max(squares[-1], 1.0):
             values = np.sqrt(squares)
@@ -125,21 +134,21 @@ class SharedSearch(Search):
                 null_space.remove(W)
         return W, values[:, None] * V.conj().T * sizes, scales[:, None] * V / values
 
-    def rounding_errors(self, iterations: int) -> tuple[ndarray, ndarray]:
+    def rounding_errors(self) -> tuple[ndarray, ndarray]:
         """Mixing directions magnifies rounding by no known amount, so its effect is measured."""
         system = self.system
         error, drift = system.rounding_errors(0, np.zeros(system.width))
-        system.multiply(system.solution)
-        mismatch = blocks.norms(self._start - system.image - system.remainder)
+        system.multiply(system.solution, system.solution_squares)
+        mismatch = self.space.norms(self._start - system.image - system.recurred)
         extra_error, extra_drift = system.effect_of(mismatch, self._traced_drift())
         if (null_space := system.setting.null_space) is not None:
             # No later step would see what is left of a null part that was too large to remove cleanly.
-            strayed = blocks.norms(system.solution - null_space.removed_from(system.solution))
+            strayed = self.space.norms(system.solution - null_space.removed_from(system.solution))
             extra_error, extra_drift = extra_error + strayed, extra_drift + strayed
         if system.factored:
             recurred = system.gradient.copy()
             system.update_gradient()
-            extra_error += system.effect_of_gradient(blocks.norms(system.gradient - recurred))
+            extra_error += system.effect_of_gradient(self.space.norms(system.gradient - recurred))
         return error + extra_error, drift + extra_drift
 
 

@@ -1,0 +1,131 @@
+"""What a factor back end offers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Protocol
+
+import numpy as np
+from numpy import ndarray
+
+from .._algebra.matrix import Matrix, Walk, as_matrix
+from .._kernels import structure
+from .._runtime.budget import Budget
+from .._runtime.lazy import lazy
+
+#: A further column in a block costs this share of a column on its own.
+BLOCK_SHARE = 0.2
+
+
+class Symmetry(Enum):
+    HERMITIAN = auto()
+    SYMMETRIC = auto()  #: complex, and equal to its transpose
+    NONE = auto()
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Symmetry":
+        return cls.HERMITIAN if matrix.is_hermitian else cls.SYMMETRIC if matrix.is_symmetric else cls.NONE
+
+
+@dataclass(frozen=True)
+class Fill:
+    """Of one triangle."""
+
+    entries: float
+    operations: float
+
+
+@dataclass(frozen=True)
+class Cost:
+    factor_seconds: float
+    solve_seconds: float = 0.0
+    bytes: float = 0.0
+    is_final: bool = True  #: otherwise it errs low, and a better estimate can be had
+
+    def seconds(self, solves: float) -> float:
+        return self.factor_seconds + solves * self.solve_seconds
+
+
+class Factor(Protocol):
+    @property
+    def indefinite(self) -> bool:
+        """Whether the pivots failed to show that the matrix is Hermitian positive definite."""
+
+    def solve(self, B: ndarray, adjoint: bool = False) -> ndarray:
+        """F⁻¹B or F⁻ᴴB, in a new block."""
+        ...
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """A square matrix with all of its diagonal stored, and what a walk through its graph shows."""
+
+    matrix: Matrix
+    symmetry: Symmetry
+    #: Whether pivots from the diagonal will do in any order, however small they look.
+    is_quasi_definite: bool = False
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[0]
+
+    @lazy
+    def hub_lengths(self) -> ndarray:
+        """Of the rows that an ordering leaves to the end."""
+        lengths = np.diff(self._graph.csr.indptr)
+        return lengths[lengths > self._hub].astype(float)
+
+    @property
+    def _hub(self) -> int:
+        return int(10 * self._graph.csr.nnz / self.size + 20)
+
+    @lazy
+    def _graph(self) -> Matrix:
+        csr = self.matrix.csr
+        return self.matrix if self.is_nearly_symmetric else as_matrix(abs(csr) + abs(csr).T)
+
+    @lazy
+    def is_nearly_symmetric(self) -> bool:
+        csr = self.matrix.csr
+        if self.symmetry is not Symmetry.NONE:
+            return True
+        lopsided = abs(np.bincount(csr.indices, minlength=self.size) - np.diff(csr.indptr)).sum()
+        return bool(lopsided <= 0.1 * csr.nnz)
+
+    @lazy
+    def _walk(self) -> Walk:
+        return Walk(*structure.breadth_first(*self._graph.rows[:2], self._hub))
+
+    @property
+    def separators(self) -> Fill:
+        """A level of the walk separates the graph, and a factor is dense on the widest."""
+        hubs = self.hub_lengths.size
+        return Fill(self._walk.width_squares + hubs**2, self._walk.width_cubes + hubs**3)
+
+    @property
+    def is_mesh(self) -> bool:
+        """A network has so few levels that their widths say nothing of its factor."""
+        return self._walk.depth**4 > 2 * self.size
+
+
+class Backend(ABC):
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern = pattern
+
+    def fill(self, budget: Budget) -> Fill | None:
+        """From a symbolic analysis, if this back end has one."""
+        return None
+
+    def analysis_seconds(self) -> float:
+        return 0.0
+
+    @abstractmethod
+    def cost(self, fill: Fill) -> Cost:
+        """Once any analysis is done."""
+
+    #: Whether a deadline or Ctrl-C can stop `factor`.
+    interruptible = False
+
+    @abstractmethod
+    def factor(self, matrix: Matrix, pivoting: bool, budget: Budget) -> Factor:
+        """`matrix` has the pattern. With `pivoting`, stability comes before fill. Raises `Singular`."""

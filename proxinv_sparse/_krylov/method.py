@@ -1,0 +1,71 @@
+"""What the driver needs of a Krylov method. Arrays of numbers have one entry per column."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy import ndarray
+
+from .._algebra.space import Space
+from .._algebra.step import Descent
+
+
+class KrylovMethod(ABC):
+    #: The most iterations between two looks at the rule.
+    longest_stride = 1
+    #: Whether a finished column saves no work, so that all wait for the last.
+    ends_together = False
+    descent: Descent | None = None
+
+    def __init__(self, space: Space, width: int) -> None:
+        self.space, self.iteration = space, 0
+        self.live = np.ones(width, bool)
+        self.stuck = np.zeros(width, bool)  #: rounding keeps these live columns from getting further
+        self.trace: list[tuple[int, float]] = []
+
+    @abstractmethod
+    def iterate(self) -> bool:
+        """One iteration. Returns whether some column is stuck."""
+
+    @property
+    @abstractmethod
+    def step(self) -> ndarray:
+        """Δ so far."""
+
+    @property
+    @abstractmethod
+    def step_size(self) -> ndarray: ...
+
+    @abstractmethod
+    def error(self) -> ndarray:
+        """A bound on ‖Δ - exact step‖, were there no rounding."""
+
+    @abstractmethod
+    def rounding_errors(self) -> tuple[ndarray, ndarray]:
+        """Bounds on what rounding added to Δ, and on the part of that in the null space."""
+
+    def measured_rounding(self) -> ndarray | float:
+        """The first of those from the true residual, which is dearer than a model and often far smaller."""
+        return np.inf
+
+    @abstractmethod
+    def relative_residuals(self) -> ndarray: ...
+
+    def predicted_iterations(self) -> float:
+        """How many a solve will take in all, or 0 if there is no telling."""
+        return 0.0
+
+    def smallest_ritz(self) -> float:
+        return np.inf
+
+    def narrow(self) -> bool:
+        """Drop the columns that are not live, if that saves work. Returns whether it did."""
+        return False
+
+    def advance(self, last: float) -> None:
+        """Iterate up to the next look at the rule, or to iteration `last`."""
+        # A look costs about as much as a cheap iteration, and a late one wastes at most a twelfth.
+        for _ in range(min(self.longest_stride, 1 + self.iteration // 12)):
+            self.iteration += 1
+            if self.iterate() or self.iteration >= last:
+                break
+        self.trace.append((self.iteration, float(self.relative_residuals()[self.live].max())))

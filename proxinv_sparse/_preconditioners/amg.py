@@ -1,0 +1,29 @@
+"""One V-cycle of algebraic multigrid."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._runtime.budget import Budget
+from .multigrid.hierarchy import build_hierarchy
+from .preconditioner import Preconditioner, Prepared, Work, made_definite, product_seconds
+
+# The share of the diagonal that keeps the coarse levels of a singular matrix definite.
+_MARGIN = 1e-11
+_PRODUCTS_IN_A_CYCLE = 5
+_ITERATIONS, _ITERATIONS_ON_A_SYSTEM = 17, 60
+
+
+class Multigrid(Preconditioner):
+    inner, words = "amg", "multigrid"
+
+    def works(self, budget: Budget) -> Iterator[Work]:
+        A = self.A
+        # Couplings that far outweigh the diagonal, as in elasticity, make constants a poor coarse space.
+        hard = self.near_null_space is None and A.absolute_sum > 3 * np.sum(A.diagonal.real)
+        iterations = _ITERATIONS_ON_A_SYSTEM if hard else _ITERATIONS
+        yield Work(5e-3 + 1.5e-7 * A.csr.nnz, _PRODUCTS_IN_A_CYCLE * product_seconds(A), iterations)
+
+    def build(self, shift: float, budget: Budget) -> Prepared:
+        hierarchy = build_hierarchy(made_definite(self.A, shift, _MARGIN).csr, self.near_null_space, budget)
+        return Prepared(lambda shift, budget: hierarchy.cycle())

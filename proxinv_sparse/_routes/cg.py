@@ -1,0 +1,152 @@
+"""CG on the energy of a semidefinite M, or on the normal equations, with each preconditioner."""
+
+from collections.abc import Iterator
+from collections.abc import Set as AbstractSet
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from .._algebra.matrix import Matrix
+from .._algebra.status import INDEFINITE, LARGE_NULL_SPACE, VAST_NULL_SPACE, Failure
+from .._krylov.stepper import CGStepper
+from .._krylov.systems import EnergySystem, PrimalSystem
+from .._preconditioners import PRECONDITIONERS
+from .._preconditioners.jacobi import FEWEST_ITERATIONS
+from .._preconditioners.preconditioner import Preconditioner, Prepared, Work
+from .._runtime.budget import Budget
+from .._runtime.lazy import lazy
+from .certified import Certified
+from .route import Attempt, Price, Route, Tier, block_cost
+from .subject import Subject
+
+#: Null vectors that a route will collect before it gives way to one that needs no basis.
+MOST_NULL_VECTORS = {"cg": 32, "direct": 32, "amg": 256}
+# Ahead of a route that is quicker than this, a failed trial loses more than a good one gains.
+_TRIAL_SECONDS = 0.01
+# Multigrid on the square of anything but a gradient does little more than smooth.
+_SQUARED_SLOWDOWN = 10
+
+
+class CGRoute(Route):
+    energy = False
+    inner = "cg"
+
+    def works(self, budget: Budget) -> Iterator[Work]:
+        yield Work(0.0, 0.0, FEWEST_ITERATIONS)
+
+    def preconditioner(self, budget: Budget) -> Prepared | None:
+        return None
+
+    def graph(self) -> Matrix | None:
+        return None
+
+    @property
+    def most_null_vectors(self) -> int:
+        return MOST_NULL_VECTORS[self.inner]
+
+    def is_ruled_out(self, findings: AbstractSet[Failure]) -> bool:
+        too_large = VAST_NULL_SPACE if self.most_null_vectors > MOST_NULL_VECTORS["cg"] else LARGE_NULL_SPACE
+        needs_basis = self.most_null_vectors > 0 and self.tier is not Tier.LAST_RESORT
+        return (self.energy and INDEFINITE in findings) or (needs_basis and too_large in findings)
+
+    def prices(self, columns: int, budget: Budget) -> Iterator[Price]:
+        products = self.subject.product_seconds * (1 if self.energy else 2)
+        for work in self.works(budget):
+            iteration = products + work.application_seconds
+            seconds = work.set_up_seconds + work.iterations * iteration * (1 + block_cost(columns))
+            yield Price(_TRIAL_SECONDS + seconds, work.is_final, iteration)
+
+    def prepare(self, attempt: Attempt) -> Certified:
+        system, prepared = EnergySystem if self.energy else PrimalSystem, self.preconditioner(attempt.budget)
+        stepper = CGStepper(system, self.subject.tall, prepared, trial=attempt.trial)
+        found = attempt.evidence.by_ritz_values(attempt, stepper, self.most_null_vectors, self.graph())
+        inner, words = self.inner, self.words
+
+        def named(one: Certified) -> Certified:
+            reusable = one.reusable if inner != "cg" else None
+            return replace(one, reusable=reusable and replace(reusable, inner=inner, words=words))
+
+        return found.mapped(named).oriented(self.subject.wide)
+
+
+class PlainCG(CGRoute):
+    """On the normal equations it never leaves the row space, and so needs no basis of the null space."""
+
+    def __init__(self, subject: Subject, energy: bool, truncating: bool = False) -> None:
+        super().__init__(subject)
+        self.energy, self._truncating = energy, truncating
+        self.words = "CG" if energy else "CG on the normal equations"
+        if truncating:
+            self.tier = Tier.FALLBACK if subject.preferences.inner == "cg" else Tier.LAST_RESORT
+        elif subject.preferences.inner == "amg" and subject.matrix is not None:
+            self.tier = Tier.LAST_RESORT
+        elif subject.semidefinite and not energy:
+            self.tier = Tier.LAST_RESORT if subject.preferences.inner == "cg" else Tier.FALLBACK
+
+    @classmethod
+    def offered(cls, subject: Subject) -> Iterator[Self]:
+        if subject.semidefinite and subject.matrix is None:  # a matrix has its diagonal as well
+            yield cls(subject, energy=True)
+        yield cls(subject, energy=False)
+        if subject.truncates:
+            yield cls(subject, energy=False, truncating=True)
+
+    def serves(self, inner: str) -> bool:
+        return super().serves(inner) or (inner == "amg" and self.subject.matrix is not None)
+
+    @property
+    def most_null_vectors(self) -> int:
+        return MOST_NULL_VECTORS["amg"] if self._truncating else MOST_NULL_VECTORS["cg"] * self.energy
+
+
+class PreconditionedCG(CGRoute):
+    def __init__(self, subject: Subject, kind: type[Preconditioner], energy: bool) -> None:
+        super().__init__(subject)
+        self._kind, self.energy, self.inner = kind, energy, kind.inner
+        self.words = f"CG{'' if energy else ' on the normal equations'} with {kind.words}"
+        # The shifted factor does the same in fewer solves, unless M is very ill conditioned.
+        if (energy and kind.inner == "direct") or (subject.square and not energy):
+            self.tier = Tier.FALLBACK
+
+    @classmethod
+    def offered(cls, subject: Subject) -> Iterator[Self]:
+        asked = subject.preferences.inner
+        for kind in PRECONDITIONERS if subject.matrix is not None else ():
+            if subject.semidefinite:
+                yield cls(subject, kind, energy=True)
+            if kind.inner == "amg" and (asked == "amg" or not subject.square):
+                yield cls(subject, kind, energy=False)
+
+    def graph(self) -> Matrix:
+        """The matrix that the preconditioner is built from."""
+        return self.subject.operator.entries if self.energy else self.subject.normal
+
+    @lazy
+    def _preconditioner(self) -> Preconditioner:
+        # The caller's vectors have the length of x, and a wide matrix is preconditioned on the other side.
+        return self._kind(
+            self.graph(), None if self.subject.wide else self.subject.preferences.near_null_space
+        )
+
+    def works(self, budget: Budget) -> Iterator[Work]:
+        if self.energy:
+            yield from self._preconditioner.works(budget)
+            return
+        tall = self.subject.tall.entries
+        slowdown = 1 if is_gradient_like(tall) else _SQUARED_SLOWDOWN
+        # Before the normal matrix is formed, each entry of M will cost at least this.
+        yield Work(2e-7 * tall.csr.nnz * slowdown, 0.0, slowdown * 10, is_final=False)
+        for work in self._preconditioner.works(budget):
+            yield replace(work, iterations=work.iterations * slowdown)
+
+    def preconditioner(self, budget: Budget) -> Prepared | None:
+        return self._preconditioner.build(0.0, budget)
+
+
+def is_gradient_like(tall: Matrix) -> bool:
+    """Short rows that mostly sum to zero, so that the normal matrix is a Laplacian."""
+    if tall.shape[0] == tall.shape[1] or tall.csr.nnz > 5 * tall.shape[0]:
+        return False
+    sums = tall.apply(np.ones((tall.shape[1], 1), tall.dtype))
+    return bool(abs(sums).sum() < 0.1 * tall.absolute_sum)

@@ -1,0 +1,219 @@
+"""The one chooser. It ranks the routes by what each says of itself, and sets each up once, when needed."""
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from math import inf
+from typing import TypeVar
+
+from .._algebra.status import (
+    CROWDED,
+    DEFICIENT,
+    INDEFINITE,
+    LARGE_NULL_SPACE,
+    NO_MEMORY,
+    TOO_SLOW,
+    UNPROBED,
+    VAST_NULL_SPACE,
+    Failure,
+    RouteFailed,
+)
+from .._krylov.head_start import HeadStart
+from .._runtime.budget import Budget, OutOfTime
+from .._runtime.once import Once
+from . import members
+from .certified import Certified
+from .route import Attempt, Evidence, Price, Route, Tier, block_cost
+from .subject import Subject
+
+T = TypeVar("T")
+
+# A set-up that took the whole budget would leave the caller with no iterate at all.
+_SET_UP_SHARE, _SET_UP_ITERATIONS = 0.65, 4
+# The most that is spent on a second opinion about a precision limit or an unclear rank.
+_SECOND_OPINION_SECONDS = 60.0
+# A run with no prediction is taken to need half as much again. A failed trial is then a third of the solve.
+_STILL_TO_GO = 1.5
+# A trial may outlast a rival's low estimate by this factor before a better one is paid for.
+_UNPRICED_SLACK = 2.0
+
+
+class Chooser:
+    """Keeps the set-ups of one operator, for all its solves and threads."""
+
+    def __init__(self, subject: Subject, evidence: Evidence) -> None:
+        self.subject, self.evidence, self._once = subject, evidence, Once()
+        offered = (route for kind in members.ROUTES for route in kind.offered(subject))
+        self.routes = [route for route in offered if route.serves(subject.preferences.inner)]
+        self.latest: Certified | None = None  #: the last that gave an answer
+
+    def once(
+        self, key: Hashable, make: Callable[[], T], budget: Budget, terms: Hashable = None, keep: bool = True
+    ) -> T:
+        """What `make` returns, or how it failed under these `terms` of trial.
+
+        With `keep`, a success stands under any terms, since a hierarchy or a factor is worth keeping.
+        """
+
+        def attempted() -> T | Failure:
+            try:
+                return make()
+            except RouteFailed as error:
+                return error.failure
+
+        try:
+            made = self._once.made.get(key) or self._once((key, terms), attempted, budget)
+        except MemoryError:  # not kept, since memory may be free next time
+            made = NO_MEMORY
+        if isinstance(made, Failure):
+            raise RouteFailed(made)
+        return self._once.made.setdefault(key, made) if keep else made
+
+
+@dataclass
+class _Offer:
+    route: Route
+    tier: Tier
+    prices: Iterator[Price]
+    price: Price = Price(0.0, is_final=False)  # noqa: RUF009
+
+    def refine(self) -> None:
+        self.price = next(self.prices)
+
+
+class Search:
+    """One solve's way through the routes. Iterating gives those that can vouch for an answer."""
+
+    def __init__(
+        self,
+        chooser: Chooser,
+        adjoint: bool,
+        columns: int,
+        budget: Budget,
+        head_start: HeadStart | None = None,
+    ) -> None:
+        self._chooser, self._adjoint, self._head_start = chooser, adjoint, head_start
+        self._budget = replace(budget.share(_SET_UP_SHARE), iterations=_SET_UP_ITERATIONS * budget.iterations)
+        self._columns = _nearest_power_of_eight(columns)  # solves of about one size share their trials
+        self._has_answer, self._strongest = False, 0
+        self.doubted: Certified | None = None  #: a route that steps, but cannot vouch for its answer
+        self.failure = TOO_SLOW  #: why there is no route, if there is none
+
+    def want_only_more_precision(self) -> None:
+        self._has_answer = True
+
+    @property
+    def doubt(self) -> Failure:
+        return (self.doubted and self.doubted.doubt) or self.failure
+
+    def __iter__(self) -> Iterator[Certified]:
+        chooser, budget = self._chooser, self._budget
+        for found in self._routes_of(chooser):
+            try:
+                while found.doubt is None:
+                    chooser.latest = found
+                    yield found.oriented(self._adjoint)
+                    if found.sharpened is None:
+                        break
+                    found = chooser.once(id(found), partial(found.sharpened, budget), budget)
+                else:
+                    self.doubted = found.oriented(self._adjoint)
+            except OutOfTime:
+                self.failure = UNPROBED
+            except RouteFailed:
+                continue
+
+    def _routes_of(self, chooser: Chooser) -> Iterator[Certified]:
+        budget, findings = self._budget, set[Failure]()
+        queue = [_Offer(route, route.tier, route.prices(self._columns, budget)) for route in chooser.routes]
+        while True:
+            offer, rivals = None, []
+            try:
+                if (offer := self._cheapest(queue, findings)) is None:
+                    return
+                queue.remove(offer)
+                if offer.price.seconds == inf:
+                    raise RouteFailed(NO_MEMORY)
+                rivals = self._rivals(offer, queue, findings)
+                for found in offer.route.certified(self._attempt(chooser, offer, rivals)):
+                    if found.doubt is None and found.right.present and found.left.present:
+                        findings.add(DEFICIENT)
+                    if not (found.doubt and offer.route.is_foreign):
+                        self._strongest = max(self._strongest, offer.route.strength)
+                        yield found
+            except OutOfTime:
+                self.failure = UNPROBED
+                if offer is None or budget.expired():
+                    return
+            except RouteFailed as error:
+                assert offer is not None
+                if error.failure is TOO_SLOW and rivals and not offer.route.is_foreign:
+                    queue.append(replace(offer, tier=Tier.LAST_RESORT))
+                if not offer.route.is_foreign:
+                    self._note(chooser.subject, error.failure, findings)
+            if self._head_start is not None:
+                self._head_start.abandon()
+
+    def _is_futile(self, offer: _Offer, findings: set[Failure]) -> bool:
+        if self._has_answer or self.doubted:
+            weaker = offer.tier is Tier.LAST_RESORT or offer.route.strength < self._strongest
+            if weaker or offer.price.seconds > self._second_opinion_seconds:
+                return True
+        return offer.route.is_ruled_out(findings)
+
+    @property
+    def _second_opinion_seconds(self) -> float:
+        return _SECOND_OPINION_SECONDS if self._chooser.subject.preferences.inner == "auto" else inf
+
+    def _cheapest(self, queue: list[_Offer], findings: set[Failure]) -> _Offer | None:
+        """No price is refined further than it takes to tell."""
+        while open_offers := [offer for offer in queue if not self._is_futile(offer, findings)]:
+            best = min(open_offers, key=lambda offer: (offer.tier, offer.price.seconds))
+            if best.price.is_final:
+                return best
+            best.refine()
+        return None
+
+    def _rivals(self, offer: _Offer, queue: list[_Offer], findings: set[Failure]) -> list[_Offer]:
+        if offer.tier is Tier.LAST_RESORT or not offer.price.iteration_seconds:
+            return []
+        stronger = [one for one in queue if one.route.strength > offer.route.strength]
+        stronger = [
+            one for one in stronger if one.tier < Tier.LAST_RESORT and not self._is_futile(one, findings)
+        ]
+        return [one for one in stronger if one.tier == min(other.tier for other in stronger)]
+
+    def _attempt(self, chooser: Chooser, offer: _Offer, rivals: list[_Offer]) -> Attempt:
+        budget, iteration, columns = self._budget, offer.price.iteration_seconds, block_cost(self._columns)
+
+        def trial(spent: int, predicted: float) -> bool:
+            ahead = (max(predicted, _STILL_TO_GO * spent) * (1 + columns) - spent) * iteration
+            while True:
+                best = min(
+                    rivals,
+                    key=lambda rival: rival.price.seconds * (1 if rival.price.is_final else _UNPRICED_SLACK),
+                )
+                if best.price.is_final or ahead <= _UNPRICED_SLACK * best.price.seconds:
+                    return not best.price.is_final or ahead <= best.price.seconds
+                best.refine()
+
+        def routes_of(subject: Subject) -> Iterator[Certified]:
+            return self._routes_of(chooser.once(subject, lambda: Chooser(subject, chooser.evidence), budget))
+
+        terms, keep = self._columns if rivals else None, offer.route.inner != "cg"
+        once = partial(chooser.once, budget=budget, terms=terms, keep=keep)
+        head_start = self._head_start if chooser is self._chooser else None
+        return Attempt(
+            chooser.subject, chooser.evidence, budget, once, routes_of, trial if rivals else None, head_start
+        )
+
+    def _note(self, subject: Subject, failure: Failure, findings: set[Failure]) -> None:
+        if failure is INDEFINITE and subject.preferences.structure == "psd":
+            raise ValueError("structure='psd' was declared, but M has eigenvalues of both signs")
+        findings |= {failure, LARGE_NULL_SPACE} if failure is VAST_NULL_SPACE else {failure}
+        if self.failure is TOO_SLOW and failure in (CROWDED, NO_MEMORY):
+            self.failure = failure
+
+
+def _nearest_power_of_eight(count: int) -> int:
+    return 8 ** ((2 * count - 1).bit_length() // 3)

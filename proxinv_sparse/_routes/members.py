@@ -1,0 +1,20 @@
+"""Every route. Among equal prices, the first listed is tried first."""
+
+from .assembly import Assembly
+from .augmented import AugmentedFactor
+from .cg import PlainCG, PreconditionedCG
+from .route import Route
+from .square import ShiftedFactor, SquareFactor
+from .supplied import ApproximateInverse, FromNearbyMatrix, Reused
+
+ROUTES: tuple[type[Route], ...] = (
+    Reused,
+    FromNearbyMatrix,
+    ApproximateInverse,
+    PreconditionedCG,
+    PlainCG,
+    ShiftedFactor,
+    SquareFactor,
+    AugmentedFactor,
+    Assembly,
+)

@@ -1,0 +1,100 @@
+"""The operator that routes are asked about, with the caller's wishes and what several routes need of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from .._algebra.matrix import Matrix
+from .._algebra.operator import Operator
+from .._factors.augmented import augmented_elimination
+from .._factors.backend import Pattern, Symmetry
+from .._factors.elimination import Elimination
+from .._preconditioners.normal import normal_matrix
+from .._preconditioners.preconditioner import Prepared, product_seconds
+from .._runtime.lazy import lazy
+from .rank import RankRule
+
+#: The shift of a square factor, relative to the norm. It lies midway, in digits, between rounding and the
+#: smallest singular value of a fine mesh.
+FACTOR_SHIFT = 2e-12
+
+
+@dataclass(frozen=True)
+class Reusable:
+    """A set-up that may precondition a matrix with other values."""
+
+    energy: bool  #: it is near the inverse of M, and otherwise of MᴴM
+    prepared: Prepared
+    most_iterations: float  #: beyond these a new set-up is cheaper
+    inner: str = "direct"
+    words: str = "CG with the factor of earlier values"
+
+
+@dataclass(frozen=True)
+class Preferences:
+    inner: str = "auto"
+    structure: str = "auto"
+    rcond: float | None = None
+    nearby: Matrix | None = None  #: a matrix near M
+    approximate_inverse: Operator | None = None
+    near_null_space: ndarray | None = None
+    null_candidates: ndarray | None = None  #: of the shorter side; they are tested before use
+    smallest: float = 0.0  #: known to be at most the smallest singular value
+    reusable: Reusable | None = None
+
+
+class Subject:
+    def __init__(self, operator: Operator, preferences: Preferences) -> None:
+        self.operator, self.preferences = operator, preferences
+        self.matrix: Matrix | None = operator.entries
+        self.semidefinite = preferences.structure != "general" and operator.semidefinite_diagonal is not None
+        self.wide, self.square = operator.shape[0] < operator.shape[1], operator.shape[0] == operator.shape[1]
+        #: Singular values that are not rounding may have to be dropped.
+        self.truncates = preferences.rcond is not None
+
+    @property
+    def tall(self) -> Operator:
+        """Probes run on the shorter side, where a null vector means a deficient rank."""
+        return self.operator.oriented(self.wide)
+
+    @lazy
+    def rank(self) -> RankRule:
+        return RankRule.of(self.operator, self.preferences.rcond)
+
+    @property
+    def product_seconds(self) -> float:
+        """An operator's is a guess, since no clock is read."""
+        return 3e-5 + 1e-8 * sum(self.operator.shape) if self.matrix is None else product_seconds(self.matrix)
+
+    @lazy
+    def normal(self) -> Matrix:
+        return normal_matrix(self.tall.entries)
+
+    @lazy
+    def equilibrated(self) -> Matrix:
+        matrix = self.operator.entries
+        return matrix.rescaled(*matrix.equilibration)
+
+    @lazy
+    def square_elimination(self) -> Elimination:
+        matrix = self.operator.entries
+
+        def pattern() -> Pattern:  # it must not hold this object, which holds it
+            even = matrix.rescaled(*matrix.equilibration).shifted(FACTOR_SHIFT)
+            return Pattern(even, Symmetry.of(matrix), matrix.semidefinite_diagonal is not None)
+
+        return Elimination(pattern, matrix.shape[0], matrix.csr.nnz)
+
+    @lazy
+    def augmented_elimination(self) -> Elimination:
+        return augmented_elimination(self.tall.entries)
+
+    @lazy
+    def looks_singular(self) -> bool:
+        """Whether a square matrix has an empty row, or all but vanishes on constants or a candidate."""
+        matrix, given = self.operator.entries, self.preferences.null_candidates
+        vectors = np.full((matrix.shape[1], 1), matrix.shape[1] ** -0.5, matrix.dtype)
+        vectors = vectors if given is None else np.hstack([vectors, given])
+        misfits = matrix.space.norms(matrix.apply(vectors))
+        return bool(misfits.min() <= FACTOR_SHIFT * matrix.norm or not matrix.row_sizes.all())

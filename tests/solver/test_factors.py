@@ -1,0 +1,198 @@
+"""Both factor back ends, and the routes that rest on them."""
+
+import multiprocessing
+import threading
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from solver.builders import (
+    assert_close,
+    assert_solved,
+    attempt,
+    curl_curl,
+    dense_pinv,
+    grid_gradient,
+    neumann,
+    normal,
+)
+
+import proxinv_sparse as px
+from proxinv_sparse._algebra.matrix import as_matrix
+from proxinv_sparse._algebra.status import Singular
+from proxinv_sparse._factors import elimination, supernodal
+from proxinv_sparse._factors.backend import Pattern, Symmetry
+from proxinv_sparse._factors.superlu import SuperLU
+from proxinv_sparse._factors.supernodal import Supernodal, SupernodalFactor
+from proxinv_sparse._runtime.budget import Budget
+
+_ROOT = sp.random_array((30, 30), density=0.2, rng=0) + 1j * sp.random_array((30, 30), density=0.2, rng=1)
+_EYE = sp.eye_array(30)
+MATRICES = {
+    "general": _ROOT.real + _EYE,
+    "definite": _ROOT.real @ _ROOT.real.T + _EYE,
+    "indefinite": _ROOT.real + _ROOT.real.T + _EYE / 3,
+    "complex": _ROOT + _EYE,
+    "complex symmetric": _ROOT + _ROOT.T + _EYE,
+    "Hermitian definite": _ROOT @ _ROOT.conj().T + _EYE,
+    "Hermitian indefinite": _ROOT + _ROOT.conj().T + _EYE / 3,
+}
+
+
+def factor_of(backend, A, pivoting=False):
+    matrix = as_matrix(A).shifted(0.0)
+    return backend(Pattern(matrix, Symmetry.of(matrix))).factor(matrix, pivoting, Budget())
+
+
+@pytest.mark.parametrize("pivoting", [False, True])
+@pytest.mark.parametrize(("dtype", "width"), [(float, 1), (float, 19), (complex, 1), (complex, 3)])
+@pytest.mark.parametrize("name", MATRICES)
+def test_solves_with_a_factor_and_its_adjoint(name, dtype, width, pivoting, backend):
+    A = MATRICES[name].toarray()
+    B = np.ascontiguousarray(normal(0, (30, width), dtype), np.result_type(A, dtype))
+    factor, before = factor_of(backend, A, pivoting), B.copy()
+    assert_close(factor.solve(B), np.linalg.solve(A, B), 1e-10)
+    assert_close(factor.solve(B, adjoint=True), np.linalg.solve(A.conj().T, B), 1e-10)
+    assert np.array_equal(B, before)
+    assert pivoting or factor.indefinite == (name.split()[-1] != "definite")
+
+
+@pytest.mark.parametrize("A", [np.ones((3, 3)), np.array([[1.0, 2, 3], [4, 0, 0], [5, 0, 0]])])
+def test_a_zero_pivot_is_reported(A, backend):
+    with pytest.raises(Singular):
+        factor_of(backend, A, pivoting=True)
+
+
+def test_the_fill_comes_from_the_analysis():
+    def fill(A):
+        return Supernodal(Pattern(as_matrix(A), Symmetry.HERMITIAN)).fill(Budget()).entries
+
+    mesh = neumann(40, 40) + sp.eye_array(1600)
+    assert fill(neumann(3000)) <= 2 * 3000
+    assert fill(mesh) == pytest.approx(factor_of(SuperLU, mesh).lower[0][2].size, rel=0.3)
+
+
+def saddle_point():
+    B = grid_gradient(6, 6)[:12]
+    return sp.block_array([[neumann(6, 6, seed=0), sp.vstack([B, B[:2]]).T], [sp.vstack([B, B[:2]]), None]])
+
+
+SINGULAR = {
+    "Neumann": lambda: neumann(9, 9, seed=0),
+    "curl-curl": lambda: curl_curl(5, contrast=1e3)[0],
+    "eddy currents": lambda: (1 + 0.5j) * curl_curl(4)[0],
+    "Hermitian": lambda: (
+        sp.diags_array(1j ** np.arange(300)) @ curl_curl(5)[0] @ sp.diags_array(1j ** -np.arange(300))
+    ),
+    "saddle point": saddle_point,
+    "Markov": lambda: sp.diags_array(np.linspace(1, 9, 81)) @ neumann(9, 9),
+}
+
+
+@pytest.mark.parametrize("name", SINGULAR)
+def test_a_singular_square_matrix_is_factored_once(name, backend, factors_made):
+    M = SINGULAR[name]()
+    P, d, inverse = px.pinv(M, inner="direct", rtol=1e-9), normal(0, M.shape[0]), dense_pinv(M)
+    assert_solved(P.solve(d), inverse @ d, 1e-9, uncertainty=1e-11)
+    assert_solved(P.H.solve(d), inverse.conj().T @ d, 1e-9, uncertainty=1e-11)
+    # Without delayed pivots, a saddle point's factor can be too poor and is then made again.
+    assert set(factors_made) == {M.shape[0]} and len(factors_made) <= 1 + (name == "saddle point")
+
+
+@pytest.mark.parametrize("small", [1e-13, 1e-12, 1e-11, 1e-9])
+def test_an_eigenvalue_cannot_hide_in_a_vast_null_space(small, backend):
+    A = curl_curl(5)[0]
+    M, d = sp.block_diag([A, [[small * 12]]]), np.r_[A @ normal(0, 300), 12 * small]
+    result = attempt(M, d, inner="direct")
+    assert not result.converged or result.x[-1] == pytest.approx(1, rel=1e-6)
+
+
+def test_a_factor_that_proves_wrong_gives_way_to_the_other_back_end(monkeypatch):
+    monkeypatch.setattr(elimination, "_UNINTERRUPTED_SECONDS", 0.0)
+    calls, solve = [], SupernodalFactor.solve
+    monkeypatch.setattr(SupernodalFactor, "solve", lambda *args: calls.append(1) or solve(*args)[::-1].copy())
+    for M in neumann(7, 7, seed=0), MATRICES["general"], grid_gradient(5, 5):
+        calls.clear()
+        d = normal(0, M.shape[0])
+        assert_solved(px.lstsq(M, d, inner="direct"), dense_pinv(M) @ d)
+        assert calls
+
+
+def test_dense_columns_never_reach_an_ordering_that_is_quadratic_in_them(monkeypatch):
+    monkeypatch.setattr(SuperLU, "factor", None)
+    A, d = normal(0, (20_000, 8)), normal(1, 20_000)
+    assert_solved(px.lstsq(A, d, inner="direct"), scipy.linalg.lstsq(A, d)[0])
+
+
+@pytest.mark.parametrize("how", ["Ctrl-C", "max_time"])
+@pytest.mark.parametrize("options", [{}, {"mu": 1.0}, {"noise": 1e-3}], ids=str)
+def test_a_factorisation_is_stopped_for_good(how, options, monkeypatch, press_ctrl_c):
+    """The factor begins only once it has been told to stop, so it must end by that."""
+    import rslab
+
+    stops, ends, make = [], [], rslab.Interrupt
+    monkeypatch.setattr(rslab, "Interrupt", lambda: stops.append(Stop(make())) or stops[-1])
+
+    class Stop:
+        def __init__(self, flag):
+            self.flag, self.told = flag, threading.Event()
+
+        def cancel(self):
+            self.flag.cancel()
+            self.told.set()
+
+    class Symbolic:
+        def __init__(self, real):
+            self.real, self.factor_nnz, self.estimate_memory = real, real.factor_nnz, real.estimate_memory
+
+        def factor(self, entries, threads, interrupt):
+            if how == "Ctrl-C":
+                press_ctrl_c()
+            else:
+                monkeypatch.setattr(Budget, "expired", lambda self: True)
+            assert interrupt.told.wait(60)
+            try:
+                self.real.factor(entries, threads=threads, interrupt=interrupt.flag)
+            except RuntimeError as error:
+                ends.append(str(error))
+                raise
+
+    analyse, running = rslab.analyze, threading.enumerate()
+    monkeypatch.setattr(rslab, "analyze", lambda *args, **settings: Symbolic(analyse(*args, **settings)))
+    monkeypatch.setattr(supernodal, "_QUICK_SECONDS", 0.0)
+    M, d = neumann(16, 16, 16), normal(0, 4096)
+    if how == "Ctrl-C":
+        with pytest.raises(KeyboardInterrupt):
+            px.lstsq(M, d, inner="direct", **options)
+    else:
+        assert attempt(M, d, inner="direct", **options).status is px.Status.BUDGET_EXHAUSTED
+    assert len(ends) == 1 and "interrupted" in ends[0] and threading.enumerate() == running
+
+
+def _in_child(P, M, d, answers):
+    answers.put([P @ d, *(px.pinv(M, inner="direct", threads=threads) @ d for threads in (1, 2))])
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="the platform cannot fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_the_bits_are_the_same_on_any_threads_and_after_a_fork():
+    M, d, context = neumann(18, 18, 18, seed=0), normal(0, 18**3), multiprocessing.get_context("fork")
+    alone, P = px.pinv(M, inner="direct", threads=1) @ d, px.pinv(M, inner="direct", threads=2)
+    assert np.array_equal(P @ d, alone)
+    answers = context.Queue()
+    child = context.Process(target=_in_child, args=(P, M, d, answers), daemon=True)
+    child.start()
+    try:
+        assert all(np.array_equal(x, alone) for x in answers.get(timeout=120))
+    finally:
+        child.kill()
+
+
+def test_a_lack_of_memory_is_not_remembered(monkeypatch):
+    M, d = neumann(9, 9), normal(0, 81)
+    P = px.pinv(M, inner="direct")
+    with monkeypatch.context() as short, pytest.warns(px.ConvergenceWarning, match="memory"):
+        short.setattr(elimination, "_fits", lambda cost: False)
+        P.solve(d)
+    assert_solved(P.solve(d), dense_pinv(M) @ d)
