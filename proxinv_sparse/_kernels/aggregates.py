@@ -10,17 +10,27 @@ from numpy import ndarray
 from .jit import in_place_kernel, strict_kernel
 from .rows import Rows
 
+# The false pulls of a stretched element can match its positive entries. A true one is clear of them.
+_CLEAR = 1.25
+
 
 @in_place_kernel
-def find_cutoffs(rows: Rows, weak: float, grounded: float, cutoffs: ndarray, excess: ndarray) -> None:
-    """Each node's cutoff, and its row sum if that is positive. One tied to the ground leans on none."""
-    starts, _, values = rows
+def find_cutoffs(
+    rows: Rows, weak: float, echo: float, grounded: float, cutoffs: ndarray, excess: ndarray
+) -> None:
+    """Each node's cutoff, and its row sum if that is positive. One tied to the ground leans on none.
+
+    The cutoff is the share `weak` of the strongest pull. A positive entry raises it, up to the share `echo`.
+    """
+    starts, columns, values = rows
     for i in range(cutoffs.size):
-        strongest = total = 0.0
+        strongest = push = total = 0.0
         for k in range(starts[i], starts[i + 1]):
             strongest = max(strongest, -values[k].real)
+            push = max(push, values[k].real * (columns[k] != i))
             total += values[k].real
-        cutoffs[i] = weak * strongest if strongest > 0 and grounded * strongest > total else np.inf
+        cutoff = max(weak * strongest, min(_CLEAR * push, echo * strongest))
+        cutoffs[i] = cutoff if strongest > 0 and grounded * strongest > total else np.inf
         excess[i] = max(total, 0.0)
 
 

@@ -83,31 +83,38 @@ def gather_blocks(rows: Rows, members: ndarray, nodes: ndarray, components: ndar
 
 
 @strict_kernel
-def weigh_blocks(blocks: Rows, scale: float, entries: ndarray) -> None:
+def weigh_blocks(blocks: Rows, scale: float, fixed: float, entries: ndarray, is_free: ndarray) -> None:
     """The entries of a graph Laplacian whose edges pull with the norms of the blocks, times `scale`.
 
-    Its row sums are the norms of the blocks' row sums, which tell how firmly a node is held.
+    An unknown is free unless its diagonal entry is `fixed` times the rest of its row. The Laplacian's row
+    sums tell how firmly a node is held: they are the norms of what translations leave in its free rows.
     """
     starts, columns, values = blocks
-    total = np.empty(values.shape[1], values.dtype)
+    side = values.shape[1]
+    sums, sizes = np.empty((side, side), values.dtype), np.empty(side)
     for i in range(starts.size - 1):
-        total[:], own, diagonal = 0, np.int64(-1), 0.0
+        sums[:], sizes[:], own, pulls = 0, 0, np.int64(-1), 0.0
         for k in range(starts[i], starts[i + 1]):
             squares = 0.0
-            for c in range(total.size):
-                value = scale * values[k, c]
-                total[c] += value
-                squares += value.real**2 + value.imag**2
+            for a in range(side):
+                for c in range(side):
+                    value = scale * values[k, a, c]
+                    sums[a, c] += value
+                    sizes[a] += abs(value.real) + abs(value.imag)
+                    squares += value.real**2 + value.imag**2
             entries[k] = -np.sqrt(squares)
             if columns[k] == i:
                 own = np.int64(k)
             else:
-                diagonal -= entries[k]
+                pulls -= entries[k]
         squares = 0.0
-        for c in range(total.size if total.size > 1 else 0):
-            squares += total[c].real ** 2 + total[c].imag ** 2
+        for a in range(side):
+            diagonal = scale * values[own, a, a].real if own >= 0 else 0.0
+            is_free[i, a] = diagonal < fixed * (sizes[a] - diagonal)
+            for c in range(side if is_free[i, a] and side > 1 else 0):
+                squares += sums[a, c].real ** 2 + sums[a, c].imag ** 2
         if own >= 0:
-            entries[own] = diagonal + np.sqrt(squares)
+            entries[own] = pulls + np.sqrt(squares)
 
 
 @strict_kernel

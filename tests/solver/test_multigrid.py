@@ -47,7 +47,7 @@ def blocks_of(A, height, width):
 
 
 def definite(A):
-    return as_matrix(A + sp.diags_array(np.where(A.diagonal() == 0, 1, 1e-13 * A.diagonal()))).csr
+    return as_matrix(A + sp.diags_array(np.where(A.diagonal() == 0, 1, 1e-11 * A.diagonal()))).csr
 
 
 def applied(hierarchy, B):
@@ -124,7 +124,7 @@ def test_a_cycle_is_gauss_seidel_around_coarse_corrections(twice, field, dtype, 
     prolongations = [sparse(shape, field).toarray() + 3 * np.eye(*shape) for shape in [(24, 10), (10, 4)]]
     levels = []
     for P in prolongations:
-        levels.append(Level.of(sp.csr_array(coarse), sp.csr_array(P), twice))
+        levels.append(Level.of(sp.csr_array(coarse), twice).above(sp.csr_array(P)))
         coarse = P.conj().T @ coarse @ P
     cycle = Hierarchy(levels, Coarsest.if_cheap(Blocks.of(sp.csr_array(coarse)), 0)).cycle()
     B = block(24, width, dtype)
@@ -236,6 +236,26 @@ def test_unknowns_with_units_and_phases_of_their_own(field):
     assert iterations(A) <= 25 < iterations(A, modes=np.ones((3600, 1))) / 2
 
 
+def test_a_signless_laplacian_as_of_two_sets_of_fixed_effects():
+    order = np.argsort(np.indices((50, 50)).sum(axis=0).ravel() % 2, kind="stable")
+    assert iterations(abs(neumann(50, 50, seed=0))[order][:, order]) <= 20
+
+
+def test_stretched_bricks_cost_few_iterations():
+    stiffness = neumann(14)
+    mass = sp.diags_array(stiffness.diagonal() / 2) - stiffness / 6
+    terms = [(stiffness, mass, mass), (mass, stiffness, mass), (mass, mass, 1e4 * stiffness)]
+    assert iterations(sum(sp.kron(sp.kron(x, y), z, format="csr") for x, y, z in terms)) <= 25
+
+
+def test_stiff_inclusions_in_a_solid_need_no_hint():
+    basis = simplices(40, 40)
+    centres = basis.mesh.p[:, basis.mesh.t].mean(axis=1)
+    K, modes, along = elastic(basis, coefficient=np.where((centres // 8 % 2).all(axis=0), 1e5, 1.0)[:, None])
+    K, modes = K[along > 0.2][:, along > 0.2], modes[along > 0.2]
+    assert iterations(K, modes=modes) <= 30 and iterations(K) < iterations(K, modes=modes[:, :2])
+
+
 @pytest.mark.parametrize(("cells", "order"), [((30, 3, 2), 1), ((4, 3, 3), 2), ((20, 5), 2)])
 @pytest.mark.parametrize("stacked", [False, True])
 def test_the_rigid_motions_of_a_free_body_are_found(cells, order, stacked):
@@ -275,10 +295,22 @@ def test_a_cantilever_needs_no_hint(cells, order, lame, kept):
     assert iterations(K) <= 1.3 * iterations(K, modes=modes) < iterations(K, modes=modes[:, : len(cells)])
 
 
+@pytest.mark.parametrize("diagonal", [1e-3, 1e3])
+def test_a_component_may_be_fixed_alone(diagonal):
+    K = elastic(simplices(40, 40))[0]
+    free = (simplices(40, 40).doflocs.T > 0.2).ravel()
+    mask = sp.diags_array(1.0 * free)
+    assert iterations(mask @ K @ mask + sp.diags_array(diagonal * ~free)) <= 25
+
+
 def test_scalar_matrices_have_no_nodes():
     scalar = diffusion(simplices(5, 5, 5, order=2))
     for A in neumann(12, 12), neumann(6, 6, 6, seed=0), sp.block_diag([scalar] * 3), sp.eye_array(60):
         assert found_near_null_space(as_matrix(A), Budget()) is None
+
+
+def test_a_single_node_has_only_translations():
+    assert_array_equal(found_near_null_space(as_matrix(np.array([[2.0, 1], [1, 3]])), Budget()), np.eye(2))
 
 
 def test_the_translations_of_four_coupled_fields_are_found():

@@ -9,6 +9,8 @@ from ..._kernels import aggregates
 from ..._kernels.rows import Rows
 from .galerkin import Blocks
 
+# Stretched elements have positive entries, and beside them false pulls of up to half the strongest.
+_ECHO = 0.55
 # Smoothing alone deals with a node whose row sum is this many times its strongest edge.
 _GROUNDED = 10.0
 # A hub has this many times the mean number of neighbours.
@@ -32,7 +34,7 @@ class Aggregates:
         cutoffs, excess, labels = np.empty(size), np.empty(size), np.empty(size, np.int32)
         degrees = np.diff(graph.starts)
         hubs = np.flatnonzero(degrees > _HUB * graph.columns.size / max(int(np.sum(degrees > 1)), 1))
-        aggregates.find_cutoffs(rows, weak, _GROUNDED, cutoffs, excess)
+        aggregates.find_cutoffs(rows, weak, _ECHO, _GROUNDED, cutoffs, excess)
         return cls(rows, cutoffs, excess, labels, aggregates.aggregate(rows, cutoffs, hubs, labels))
 
     def weights(self, least: float) -> Blocks:

@@ -7,6 +7,7 @@ weights are truncated. A scalar matrix is its own graph.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -20,12 +21,14 @@ from .coarsest import Coarsest
 from .galerkin import Blocks, TooDense, galerkin_product
 from .vcycle import Hierarchy, Level
 
-# An edge is weak below this share of a node's strongest. Stretched bricks have false ones of a quarter.
+# An edge is weak below this share of a node's strongest.
 _WEAK = 0.3
 # A system's coarse nodes are costly. Weaker edges count until each has this many unknowns for a candidate.
 _WEAK_IN_SYSTEMS, _REDUCTION = (0.25, 0.12, 0.05), 8
 # A level that keeps this share of its unknowns is weakly coupled, and smoothing alone deals with it.
 STALLED = 0.8
+# An unknown whose diagonal entry is this many times the rest of its row is fixed: no candidate moves it.
+_FIXED = 10.0
 # The least weight that is kept. Each is tried when the one before fills the coarse level in.
 _LEAST_WEIGHTS = (0.04, 0.15, inf)
 # The level at depth d may have this to the power d - 1 of the finest level's entries.
@@ -54,13 +57,20 @@ def aggregation_hierarchy(
         depth = len(levels)
         twice = depth > 0 and 2 * visits * grid.A.values.size * depth < _SECOND_VISITS * finest
         visits *= 1 + twice
+        smoother = budget.beside(
+            partial(_smoother, grid.A if depth else Blocks.of(A), twice), grid.A.values.size
+        )
         P, coarse = _coarsened(grid, _SHRINKING**depth * finest, budget)
         prolongation = P.tocsr()
         if depth == 0 and members is not None and np.any(np.diff(members.ravel()) < 0):
             prolongation = prolongation[np.argsort(members.ravel())]
-        levels.append(Level.of(grid.A.tocsr() if depth else A, prolongation, twice))
+        levels.append(smoother().above(prolongation))
         grid = coarse
     return Hierarchy(levels, coarsest)
+
+
+def _smoother(A: Blocks, twice: bool) -> Level:
+    return Level.of(A.tocsr(), twice)
 
 
 def _finest(A: sp.csr_array, candidates: ndarray | None, members: ndarray | None) -> _Grid:
@@ -68,13 +78,13 @@ def _finest(A: sp.csr_array, candidates: ndarray | None, members: ndarray | None
     if candidates is None:
         return _Grid(blocks, blocks, None)
     if candidates.shape[1] == 1:
-        vector = candidates[:, 0] / abs(candidates).max()
+        vector = candidates[:, 0] / (abs(candidates).max() or 1)
         entries = np.repeat(vector.conj(), np.diff(A.indptr)) * A.data * vector[A.indices]
         return _Grid(blocks, Blocks.of(blocks.with_entries(entries)), vector[:, None, None])
-    entries, flat = np.empty(blocks.columns.size), blocks.values.reshape(blocks.columns.size, -1)
-    coarsening.weigh_blocks((*blocks.rows[:2], flat), 1 / abs(A.diagonal()).max(), entries)
     by_node = candidates[:, None] if members is None else candidates[members]
-    return _Grid(blocks, Blocks.of(blocks.with_entries(entries)), by_node)
+    entries, is_free = np.empty(blocks.columns.size), np.empty(by_node.shape[:2], bool)
+    coarsening.weigh_blocks(blocks.rows, 1 / abs(A.diagonal()).max(), _FIXED, entries, is_free)
+    return _Grid(blocks, Blocks.of(blocks.with_entries(entries)), by_node * is_free[:, :, None])
 
 
 def _coarsened(grid: _Grid, most: float, budget: Budget) -> tuple[Blocks, _Grid]:

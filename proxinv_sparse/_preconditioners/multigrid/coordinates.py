@@ -13,7 +13,7 @@ from numpy import ndarray
 from scipy.sparse.csgraph import connected_components
 
 from ..._algebra.blocks import dots, random_block
-from ..._algebra.matrix import Matrix
+from ..._algebra.matrix import Matrix, without_zeros
 from ..._algebra.status import NotSemidefinite
 from ..._kernels import coarsening
 from ..._runtime.budget import Budget
@@ -27,6 +27,8 @@ _HELD = 1e-6
 # The strain of x is xᵀN x over its energy in the Laplacian. Rotations with more than the first are no help
 # to multigrid, and with less than the second they serve as well as exact ones.
 _USELESS, _AMPLE = 0.1, 1e-5
+# Nodes of one material differ in stiffness by up to this factor.
+_EVEN = 10
 # The squared residual, on the same scale, that rounding leaves at best and at worst.
 _ROUNDING, _NEAR_ROUNDING = 1e-30, 1e-26
 # A step gains if it leaves this share of the least strain or residual so far.
@@ -40,6 +42,8 @@ _Map = Callable[[ndarray], ndarray]
 def coordinates(K: Blocks, precise: bool, budget: Budget) -> ndarray | None:
     """A row for each node. They are `precise` to rounding only on request, and only if nothing is held."""
     form = _RotationEnergy(K)
+    if not form.laplacian.diagonal.max() > 0:
+        return None
     margin = sp.diags_array(_MARGIN * form.laplacian.diagonal, format="csr")
     try:
         cycle = aggregation_hierarchy(form.laplacian.csr + margin, None, None, budget).cycle()
@@ -110,7 +114,10 @@ def _least_strained(
     gradient, image = form.apply(X)
     direction, previous = np.zeros_like(X), np.inf
     best, least, waited = None, np.inf, 0
-    goal, patience = (_ROUNDING, _PATIENCE_TO_ROUNDING) if precise else (_AMPLE, _PATIENCE)
+    # Strain in a stiff part must be small beside the energy of a typical one.
+    stiffness = without_zeros(form.laplacian.diagonal)
+    ample = _AMPLE * min(1, _EVEN * np.median(stiffness) / stiffness.max())
+    goal, patience = (_ROUNDING, _PATIENCE_TO_ROUNDING) if precise else (ample, _PATIENCE)
     for _ in range(_MOST_STEPS):
         budget.check()
         descent = smoothed(gradient)

@@ -38,7 +38,7 @@ def edge_hierarchy(A: sp.csr_array, gradient: sp.csr_array, budget: Budget) -> H
         P, gradient = _coarse_edges(A, gradient)
         coarse = galerkin_product(Blocks.of(A), Blocks.of(P), budget).tocsr()
         is_cheap = coarse.nnz <= _SECOND_VISIT * A.nnz
-        levels.append(Level.of(A, P * _OVERCORRECTION**0.5 if is_cheap else P, twice))
+        levels.append(Level.of(A, twice).above(P * _OVERCORRECTION**0.5 if is_cheap else P))
         A, twice = coarse, is_cheap
     return Hierarchy(levels, coarsest)
 

@@ -6,15 +6,15 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
-from ..._algebra.matrix import Matrix
+from ..._algebra.matrix import Matrix, without_zeros
 from ..._runtime.budget import Budget
 from .coordinates import coordinates
 from .galerkin import Blocks
 from .nodes import nodes_by_entries, sample_of
 from .vcycle import Level
 
-# The constant is in doubt if this share of the rows has sums that no support or mass explains, since they
-# are negative or complex by this share of the row's size.
+# The constant is in doubt if this share of the rows has sums that no support or mass explains, to within
+# this share of their size: negative or complex sums, or those of a graph Laplacian with changed signs.
 _DOUBTFUL_ROWS, _UNEXPLAINED = 0.25, 0.01
 _SWEEPS = 6
 # Steps this small, relative to a vector's size, are the error in a computed null vector.
@@ -39,7 +39,7 @@ def rigid_motions(A: sp.csr_array, members: ndarray, precise: bool, budget: Budg
     if points is not None:
         for column, (a, b) in enumerate(planes, side):
             motions[members[:, a], column], motions[members[:, b], column] = -points[:, b], points[:, a]
-    return motions / np.linalg.norm(motions, axis=0)
+    return motions / without_zeros(np.linalg.norm(motions, axis=0))
 
 
 def relaxed_constant(A: sp.csr_array, budget: Budget) -> ndarray | None:
@@ -47,11 +47,14 @@ def relaxed_constant(A: sp.csr_array, budget: Budget) -> ndarray | None:
 
     It does not where the unknowns have units, signs or phases of their own.
     """
-    rows = A[sample_of(A.shape[0])]
-    sums = rows.sum(axis=1)
-    if np.mean(abs(sums - abs(sums)) > _UNEXPLAINED * abs(rows).sum(axis=1)) < _DOUBTFUL_ROWS:
+    sample = sample_of(A.shape[0])
+    rows = A[sample]
+    sums, sizes = rows.sum(axis=1), abs(rows).sum(axis=1)
+    is_signed_laplacian = abs(sizes - 2 * A[sample, sample]) < _UNEXPLAINED * abs(sums)
+    unexplained = np.where(is_signed_laplacian, abs(sums), abs(sums - abs(sums)))
+    if np.mean(unexplained > _UNEXPLAINED * sizes) < _DOUBTFUL_ROWS:
         return None
-    level = Level.of(A, sp.csr_array((A.shape[0], 1), dtype=A.dtype))
+    level = Level.of(A)
     vector, zeros = np.ones((A.shape[0], 1), A.dtype), np.zeros((A.shape[0], 1), A.dtype)
     for _ in range(_SWEEPS):
         budget.check()

@@ -1,6 +1,6 @@
 """Apply a multigrid hierarchy to blocks: a symmetric cycle with one Gauss-Seidel sweep down and one up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,13 +27,18 @@ class Level:
     twice: bool  #: each visit from above is repeated on its residual, as in a W-cycle
 
     @classmethod
-    def of(cls, A: sp.csr_array, prolongation: sp.csr_array, twice: bool = False) -> "Level":
+    def of(cls, A: sp.csr_array, twice: bool = False) -> "Level":
+        """A level that only smooths, until it is put `above` another."""
         diagonal = np.ascontiguousarray(A.diagonal().real)
         if diagonal.min() < 0:
             raise NotSemidefinite
         inverse = np.divide(1.0, diagonal, out=np.zeros(diagonal.size), where=diagonal > 0)
         lower, upper = structure.split_triangles(*kernel_rows(A))
-        return cls(lower, upper, diagonal, inverse, kernel_rows(prolongation), prolongation.shape[1], twice)
+        nothing = kernel_rows(sp.csr_array((diagonal.size, 1), dtype=A.dtype))
+        return cls(lower, upper, diagonal, inverse, nothing, 1, twice)
+
+    def above(self, prolongation: sp.csr_array) -> "Level":
+        return replace(self, prolongation=kernel_rows(prolongation), coarse_size=prolongation.shape[1])
 
     def descend(self, B: ndarray, X: ndarray, coarse: ndarray) -> None:
         for lanes in lane_groups(B.shape[1]):
