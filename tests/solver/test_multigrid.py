@@ -303,6 +303,12 @@ def test_a_component_may_be_fixed_alone(diagonal):
     assert iterations(mask @ K @ mask + sp.diags_array(diagonal * ~free)) <= 25
 
 
+def test_a_penalty_does_not_hide_the_rotations():
+    K, modes, along = elastic(simplices(12, 12))
+    found = found_near_null_space(as_matrix(K + sp.diags_array(1e30 * (along < 0.2))), Budget())
+    assert found.shape == modes.shape and subspace_angles(found, modes).max() < 0.3
+
+
 def test_scalar_matrices_have_no_nodes():
     scalar = diffusion(simplices(5, 5, 5, order=2))
     for A in neumann(12, 12), neumann(6, 6, 6, seed=0), sp.block_diag([scalar] * 3), sp.eye_array(60):

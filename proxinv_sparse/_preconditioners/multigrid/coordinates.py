@@ -77,13 +77,18 @@ class _RotationEnergy:
 
     def __init__(self, K: Blocks) -> None:
         side = K.values.shape[1]
-        values = np.ascontiguousarray(K.values.real) / abs(K.values.real).max()
+        values, own = K.values.real.copy(), np.zeros((K.row_count, side, side))
+        # The diagonal blocks follow from the others, so a penalty in them is never summed with those.
+        at = np.flatnonzero(K.columns == np.repeat(np.arange(K.row_count), np.diff(K.starts)))
+        own[K.columns[at]], values[at] = values[at], 0
+        scale = max(values.max(), -values.min()) or 1
+        values /= scale
         self.blocks, self.lanes = (K.starts, K.columns, values.reshape(-1, side)), tuple(range(side))
         traces = K.with_entries(np.einsum("kii->k", values))
         norms = K.with_entries(np.sqrt(np.einsum("kij,kij->k", values, values)))
         by_row = sp.csr_array((np.ones(len(values)), np.arange(len(values)), traces.indptr))
         sums = (by_row @ values.reshape(-1, side**2)).reshape(-1, side, side)
-        is_held = abs(sums).max(axis=(1, 2)) > _HELD * traces.diagonal()
+        is_held = abs(sums + own / scale).max(axis=(1, 2)) > _HELD * abs(sums).max(axis=(1, 2))
         only_held = sp.diags_array(1.0 * is_held, format="csr")
         ties = only_held @ norms @ only_held
         diagonal = ties.sum(axis=1) - np.einsum("kii->k", sums)
