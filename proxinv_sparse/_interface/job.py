@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
+from .._algebra.status import OUT_OF_BUDGET
 from .._forms.scaled import Observer, Solved
 from .._inputs import arrays
 from .._inputs.vocabulary import Settings
@@ -20,6 +21,7 @@ from .solved import gathered
 
 # Without maxiter, a μ far too small would iterate for ever.
 _MOST_STEPS = 10_000
+_ZERO = np.zeros(1)
 
 
 @dataclass(frozen=True)
@@ -92,16 +94,24 @@ class Job:
         return [slice(start, min(start + width, self.count)) for start in range(0, self.count, width)]
 
     def blocks(self, progress: bool | None = False) -> Iterator[tuple[slice, Solved]]:
+        """Once the time is up, all the columns that are left come as one last block, still at their start."""
         spans = self.spans
         # A budget of its own, because leaving the loop cancels it.
         budget = replace(self.budget, cancelled=threading.Event(), crew=Crew())
-        solved = in_order(lambda span: self._solve(span, budget), spans, self.threads, budget.cancelled)
+
+        def in_time(span: slice) -> Solved | None:
+            return None if span.start and budget.expired() else self._solve(span, budget)
+
+        solved = in_order(in_time, spans, self.threads, budget.cancelled)
         with (
             budget.crew,
             progress_bar(self.count, progress if len(spans) > 1 or progress else False) as advance,
         ):
             try:
                 for span, part in zip(spans, solved, strict=False):
+                    if part is None:
+                        yield self._unreached(slice(span.start, self.count))
+                        return
                     advance(span.stop - span.start)
                     yield span, part
             finally:
@@ -115,8 +125,10 @@ class Job:
             if part.X.shape[1] == self.count:
                 x = part.X
             else:
-                x = np.empty((self.size, self.count), self.dtype) if x is None else x
-                x[:, span], part.X = part.X, part.X[:0].copy()
+                x = np.zeros((self.size, self.count), self.dtype) if x is None else x
+                if part.X.base is not _ZERO:  # gigabytes of zeros would take seconds to write
+                    x[:, span] = part.X
+                part.X = part.X[:0].copy()
             parts.append(part)
         x = np.empty((self.size, 0), self.dtype) if x is None else x
         return gathered(x[:, 0] if self.is_vector else x, parts, self.settings.inner)
@@ -142,6 +154,12 @@ class Job:
         )
         part.X = self._conjugated(part.X)
         return part
+
+    def _unreached(self, span: slice) -> tuple[slice, Solved]:
+        width = span.stop - span.start
+        X = np.broadcast_to(_ZERO, (self.size, width)) if self.starts is None else self.starts[:, span]
+        unknown, inner = np.full(width, np.inf), self.settings.inner.replace("auto", "cg")
+        return span, Solved(X, unknown, unknown, unknown, [OUT_OF_BUDGET] * width, inner, [])
 
     def _observer(self, span: slice) -> Observer | None:
         callback = self.settings.callback
