@@ -18,8 +18,8 @@ from .operator import Operator
 _ASSEMBLY_NOISE = 1e-14
 # In a semidefinite matrix |aᵢⱼ|² ≤ aᵢᵢ aⱼⱼ, but for rounding in single precision.
 _GREATEST_COUPLING = 1 + 1e-6
-# The rounding in a sum of more terms than this grows as the root of their number.
-_SHORT_SUM = 64
+#: The rounding in a sum of more terms than this grows as the root of their number.
+SHORT_SUM = 64
 # Bounds on the norm that are this close need no power iteration.
 _CLOSE_BOUNDS = 6
 
@@ -99,7 +99,7 @@ class Matrix(Operator):
     @lazy
     def rounding(self) -> float:
         _, upper, longest, _ = self._sizes
-        return EPS * upper * max(1.0, (longest / _SHORT_SUM) ** 0.5)
+        return EPS * upper * max(1.0, (longest / SHORT_SUM) ** 0.5)
 
     @lazy
     def norm(self) -> float:
@@ -109,10 +109,6 @@ class Matrix(Operator):
             if upper <= _CLOSE_BOUNDS * lower
             else max(lower, self.power_norm(rounds=4))
         )
-
-    @property
-    def longest_line(self) -> int:
-        return self._sizes[2]
 
     @property
     def absolute_sum(self) -> float:

@@ -19,7 +19,6 @@ from .._algebra.matrix import Matrix, as_matrix
 from .._algebra.power import Map, power_iteration
 from .._algebra.status import AT_PRECISION_LIMIT, UNPROBED, NotSemidefinite, RouteFailed, Status
 from .._preconditioners.cholesky import definite_inverse
-from .._proximal.null_space import explicit_null_space
 from .._proximal.solver import Solver
 from .._proximal.task import Block, Goal, Outcome, Record
 from .._routes.certified import NullSpace
@@ -122,8 +121,7 @@ class InMassNorms:
         if not route.right.present:
             return None
         right, left = (
-            _Projection(mass, explicit_null_space(solver.oriented(side), budget), budget)
-            for side in (False, True)
+            _Projection(mass, solver.oriented(side).null_space(budget), budget) for side in (False, True)
         )
         return _Norms(mass, route.smallest, right, left)
 

@@ -32,7 +32,7 @@ class Solved:
     history: list[Record]
     method: str = ""
     nullity: int | None = None
-    remarks: tuple[str, ...] = ()  #: what the message should add
+    singular: bool = False
     warning: str = ""  #: what the caller should be warned of, though the solve converged
 
     @property
@@ -97,7 +97,7 @@ class InCallersUnits:
             outcome.ends[(share > 0) & (estimate > goal.rtol)] = OUT_OF_RANGE
         residual_norm = blocks.times_power_of_two(outcome.residual_norm, block.exponents(0))
         ends, route = list(outcome.ends), (outcome.inner, outcome.history, outcome.method, outcome.nullity)
-        return Solved(X, estimate, residual_norm, imbalance, ends, *route)
+        return Solved(X, estimate, residual_norm, imbalance, ends, *route, outcome.singular, outcome.warning)
 
     def steps(
         self, D: ndarray, X0: ndarray | None, goal: Goal, budget: Budget

@@ -126,13 +126,15 @@ def unit_vectors(name: str, given: ndarray | None, operator: Operator) -> ndarra
     return columns
 
 
-def require_null(vectors: ndarray, operator: Operator, rcond: float | None) -> None:
+def require_null(vectors: ndarray, operator: Operator, rcond: float | None, precision: float | None) -> None:
     image = operator.apply(vectors)
     if isinstance(operator, Matrix) and rcond is None:  # a penalty row must not make all the others look null
         misfits = blocks.norms(image / without_zeros(operator.row_sizes)[:, None])
     else:
         misfits = blocks.norms(image) / operator.norm
-    allowed = max(_PLAUSIBLY_NULL, 2 * (rcond or 0.0), 100 * operator.rounding / operator.norm)
+    allowed = max(
+        _PLAUSIBLY_NULL, 2 * (rcond or 0.0), 10 * (precision or 0.0), 100 * operator.rounding / operator.norm
+    )
     if (wrong := np.flatnonzero(misfits > allowed)).size:
         raise ValueError(
             f"null_space is wrong: M does not vanish on its column {wrong[0]} "

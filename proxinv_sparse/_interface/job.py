@@ -16,7 +16,7 @@ from .._runtime.budget import Budget
 from .._runtime.parallel import Crew, default_threads, in_order
 from .._runtime.progress import progress_bar
 from .problem import Problem
-from .result import Result
+from .result import Result, warn_at_caller
 from .solved import gathered
 
 # Without maxiter, a μ far too small would iterate for ever.
@@ -95,7 +95,7 @@ class Job:
 
     def blocks(self, progress: bool | None = False) -> Iterator[tuple[slice, Solved]]:
         """Once the time is up, all the columns that are left come as one last block, still at their start."""
-        spans = self.spans
+        spans, warned = self.spans, False
         # A budget of its own, because leaving the loop cancels it.
         budget = replace(self.budget, cancelled=threading.Event(), crew=Crew())
 
@@ -113,6 +113,9 @@ class Job:
                         yield self._unreached(slice(span.start, self.count))
                         return
                     advance(span.stop - span.start)
+                    if part.warning and not warned:
+                        warned = True
+                        warn_at_caller(part.warning)
                     yield span, part
             finally:
                 solved.close()

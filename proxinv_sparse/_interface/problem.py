@@ -11,10 +11,13 @@ from .._algebra.status import Failure, Status
 from .._forms.damped import Damped
 from .._forms.form import Form
 from .._forms.mass import InMassNorms
+from .._forms.rounded import WithRoundedEntries
 from .._forms.scaled import InCallersUnits, Observer, Solved
 from .._inputs import matrices
 from .._inputs.matrices import Scaled
+from .._inputs.precision import evident_precision
 from .._inputs.vocabulary import MatrixLike, Settings
+from .._projectors.basis import Basis
 from .._proximal.solver import Solver
 from .._proximal.task import Goal, Record
 from .._routes.subject import Preferences, Reusable
@@ -23,6 +26,8 @@ from .._runtime.lazy import lazy
 
 # A damping term more than 2**this times M would leave nothing of M in its units.
 _WIDEST_DAMPING = 400
+# A null vector that reaches no farther than this outside the others repeats them.
+_REPEATED = 1e-4
 
 
 class Problem:
@@ -51,8 +56,14 @@ class Problem:
         self._preconditioner = None if given is None else matrices.preconditioner(given, self.shape)
         self._null = matrices.unit_vectors("null_space", settings.null_space, operator)
         self._near_null = matrices.unit_vectors("near_null_space", settings.near_null_space, operator)
-        if self._null is not None and not (previous or checked or self.scaled.is_zero):
-            matrices.require_null(self._null, operator, settings.rcond)
+        self._declared_null = None
+        if self._null is not None and not self.scaled.is_zero:
+            try:
+                matrices.require_null(self._null, operator, settings.rcond, self._precision)
+                self._declared_null = self._null if previous is None or self._precision else None
+            except ValueError:
+                if previous is None and not checked:
+                    raise
         self._reusable: Reusable | None = None
         self._old_null: ndarray | None = None
         if previous is not None and previous.dtype == self.dtype and not previous.scaled.is_zero:
@@ -69,6 +80,11 @@ class Problem:
         return csr
 
     @lazy
+    def _precision(self) -> float | None:
+        matrix = self.scaled.operator.entries
+        return None if matrix is None else evident_precision(matrix.csr.data, self.scaled.exponent)
+
+    @lazy
     def solver(self) -> Solver:
         """For M itself."""
         candidates = [part for part in (self._null, self._near_null, self._old_null) if part is not None]
@@ -78,12 +94,19 @@ class Problem:
             null_candidates=np.hstack(candidates) if candidates else None,
             reusable=None if self.settings.damp else self._reusable,
         )
+        if self._declared_null is not None:
+            declared = Basis.empty(self.scaled.operator).extended(self._declared_null, _REPEATED).dense
+            preferences = replace(
+                preferences, declared_null=declared, entries_are_rounded=bool(self._precision)
+            )
         return Solver.of(self.scaled.operator, preferences)
 
     def form(self, adjoint: bool) -> InCallersUnits:
         form: Form = self._damped_form(adjoint) if self.settings.damp else self.solver.oriented(adjoint)
         if self._mass is not None:
             form = InMassNorms(self.solver.oriented(adjoint), self._mass)
+        if self.settings.rcond is None and not self.settings.damp and self._precision:
+            form = WithRoundedEntries(form, self.solver, self._precision)
         return InCallersUnits(form, self.dtype, self.scaled.exponent, self.scaled.sign)
 
     def _preferences(self, preconditioner: Scaled | None) -> Preferences:

@@ -16,7 +16,6 @@ from .._forms.scaled import Solved
 from .._inputs import arrays
 from .._inputs.options import as_given, checked_settings
 from .._inputs.vocabulary import MatrixLike, Settings, SolveOptions
-from .._proximal.null_space import explicit_null_space
 from .._runtime.budget import Budget, OutOfTime
 from .._runtime.sizes import require_memory
 from .job import Orientation
@@ -137,7 +136,7 @@ class PseudoInverse(LinearOperator):
         budget = Budget.starting_now(problem.settings.max_time)
         try:
             with budget.crew:
-                basis = explicit_null_space(problem.solver.oriented(self._orientation.adjoint), budget).basis
+                basis = problem.solver.oriented(self._orientation.adjoint).null_space(budget).basis
         except (RouteFailed, OutOfTime) as error:
             failure, unknown = getattr(error, "failure", UNPROBED), np.full(1, np.inf)
             if failure is NO_MEMORY:

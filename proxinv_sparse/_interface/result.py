@@ -1,5 +1,7 @@
 """What a solve returns, and how it reports falling short."""
 
+import inspect
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,3 +68,10 @@ class ConvergenceError(RuntimeError):
 
 def shortfall(result: Result) -> str:
     return f"Not converged (error estimate {np.max(result.error_estimate, initial=0):.1e}). {result.message}"
+
+
+def warn_at_caller(message: str) -> None:
+    frame, level, package = inspect.currentframe(), 1, __name__.partition(".")[0]
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in (package, "scipy"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)

@@ -19,6 +19,8 @@ _MESSAGES = {
     Status.XTOL: "The step norm came down to xtol.",
     Status.GTOL_AND_XTOL: "The gradient and step norms came down to gtol and xtol.",
 }
+# From this share, an unbalanced load is worth a remark.
+_LARGE_IMBALANCE = 0.05
 _LARGEST_OF = (
     "step_norm",
     "residual_norm",
@@ -48,6 +50,13 @@ def gathered(x: ndarray, parts: Sequence[Solved], inner: str) -> Result:
             (end for end in ends if isinstance(end, Status) and end is not Status.CONVERGED), Status.CONVERGED
         )
         message = _MESSAGES[status]
+    unbalanced = max((float(part.imbalance.max()) for part in parts if part.singular), default=0.0)
+    if unbalanced >= _LARGE_IMBALANCE:
+        message += (
+            f" M is singular, and {unbalanced:.0%} of the load is unbalanced: no x fits that part."
+            " If that is not intended, a support or a boundary condition may be missing."
+        )
+    message += next((f" {part.warning}" for part in parts if part.warning), "")
     longest = max(parts, key=lambda part: len(part.history), default=None)
     return Result(
         x=x,

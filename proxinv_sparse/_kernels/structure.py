@@ -233,3 +233,22 @@ def take_diagonal(starts: ndarray, columns: ndarray, values: ndarray) -> ndarray
             if columns[k] == i:
                 diagonal[i], values[k] = values[k], 0
     return diagonal
+
+
+@strict_kernel
+def linked_sets(starts: ndarray, columns: ndarray, values: ndarray, width: int, least: float) -> int:
+    """Into how many sets the rows and columns fall, if each entry of at least this size links its two."""
+    parents, count = np.empty(starts.size - 1 + width, np.int64), starts.size - 1 + width
+    for node in range(count):
+        parents[node] = node
+    for i in range(starts.size - 1):
+        for k in range(starts[i], starts[i + 1]):
+            if abs(values[k].real) + abs(values[k].imag) >= least:
+                a, b = np.int64(width + i), np.int64(columns[k])
+                while parents[a] != a:
+                    parents[a] = a = parents[parents[a]]
+                while parents[b] != b:
+                    parents[b] = b = parents[parents[b]]
+                if a != b:
+                    parents[max(a, b)], count = min(a, b), count - 1
+    return count

@@ -17,6 +17,7 @@ UNEVEN = 10
 
 class Jacobi(Preconditioner):
     inner, words = "cg", "the diagonal"
+    needs_couplings = False
 
     def works(self, budget: Budget) -> Iterator[Work]:
         yield Work(0.0, 0.0, max(FEWEST_ITERATIONS, self._crossings()))

@@ -12,9 +12,10 @@ _LONG_ROW, _TIMES_THE_MEAN = 200, 20
 
 
 def longest_kept_row(tall: Matrix) -> float:
-    lengths = np.sort(np.diff(tall.csr.indptr)).astype(float)
-    affordable = lengths[np.cumsum(lengths**2) <= _FREE_PRODUCTS + _PRODUCTS_PER_ENTRY * tall.csr.nnz]
-    return min(affordable.max(initial=0), max(_LONG_ROW, _TIMES_THE_MEAN * lengths.mean()))
+    counts = np.bincount(np.diff(tall.csr.indptr))
+    products = np.cumsum(counts * np.arange(counts.size, dtype=float) ** 2)
+    affordable = np.searchsorted(products, _FREE_PRODUCTS + _PRODUCTS_PER_ENTRY * tall.csr.nnz, "right") - 1
+    return min(affordable, max(_LONG_ROW, _TIMES_THE_MEAN * tall.csr.nnz / tall.shape[0]))
 
 
 def normal_matrix(tall: Matrix) -> Matrix:
@@ -25,3 +26,15 @@ def normal_matrix(tall: Matrix) -> Matrix:
         return as_matrix(tall.adjoint.csr @ csr)
     squares, rest = (abs(csr[~short]) ** 2).sum(axis=0), csr[short]
     return as_matrix(rest.conj().T @ rest + sp.diags_array(squares))
+
+
+def normal_work(tall: Matrix) -> tuple[float, int]:
+    """The products that `normal_matrix` forms, and the rows that it sets apart."""
+    lengths = np.diff(tall.csr.indptr).astype(float)
+    short = lengths <= longest_kept_row(tall)
+    return float((lengths[short] ** 2).sum()), int(np.count_nonzero(~short))
+
+
+def normal_diagonal(tall: Matrix) -> Matrix:
+    squares = np.bincount(tall.csr.indices, abs(tall.csr.data) ** 2, tall.shape[1])
+    return as_matrix(sp.diags_array(squares.astype(tall.dtype)))

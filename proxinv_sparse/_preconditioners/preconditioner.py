@@ -40,6 +40,7 @@ class Preconditioner(ABC):
 
     inner: str  #: the value of the option that asks for it
     words: str
+    needs_couplings = True  #: otherwise the diagonal alone will do
 
     def __init__(self, A: Matrix, near_null_space: ndarray | None = None) -> None:
         self.A, self.near_null_space = A, near_null_space

@@ -126,7 +126,8 @@ class Run:
         iterate, route, space = self.iterate, self.route, self.iterate.operator.space
         outcome = Outcome.at_start(self.block, iterate.X.shape[0], route.inner)
         outcome.method, outcome.nullity = route.method, route.nullity(iterate.operator.shape)
-        outcome.inconsistent = route.left.present
+        outcome.inconsistent, (height, width) = route.left.present, iterate.operator.shape
+        outcome.singular = height == width and route.right.present and route.smallest > 0 and not route.doubt
         try:
             self._take_steps(outcome, budget)
         except OutOfTime:

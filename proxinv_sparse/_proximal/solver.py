@@ -12,12 +12,13 @@ from .._algebra.blocks import EPS
 from .._algebra.operator import Operator
 from .._algebra.status import AT_PRECISION_LIMIT, OUT_OF_BUDGET, UNPROBED, RouteFailed
 from .._krylov.head_start import HeadStart
-from .._routes.certified import Certified
+from .._routes.certified import Certified, NullSpace
 from .._routes.chooser import Chooser, Search
 from .._routes.given_mu import is_preconditioned, unprobed, with_given_mu
 from .._routes.subject import Preferences, Subject
 from .._runtime.budget import WORTH_A_THREAD, Budget, OutOfTime
 from . import evidence
+from .evidence.null_space import with_basis
 from .run import Run
 from .stops.stop import Stop
 from .task import Block, Goal, Outcome, Record
@@ -57,6 +58,13 @@ class Solver:
             if route.sharpened is None:
                 return route
         raise RouteFailed(search.doubt)
+
+    def null_space(self, budget: Budget) -> NullSpace:
+        """With a basis. Raises `RouteFailed` if that cannot be had."""
+        route = self.sharpest_route(budget)
+        return self.chooser.once(
+            ("null space", self.adjoint), lambda: with_basis(self.operator, route, budget), budget
+        )
 
     def solve(self, block: Block, goal: Goal, budget: Budget) -> Outcome:
         inner, space = self.chooser.subject.preferences.inner, self.operator.space
@@ -126,14 +134,14 @@ class Solver:
             if not ends or OUT_OF_BUDGET in ends or goal.follows_paper:
                 return
             if ends == {AT_PRECISION_LIMIT}:
-                if goal.rtol < 2 * EPS or not goal.may_escalate:
+                if goal.rtol < 2 * EPS:
                     return
                 search.want_only_more_precision()
             budget = budget.at_most(
                 budget.iterations - sum(one.inner_iterations for one in outcome.history[taken:])
             )
         if not attempted:
-            route = search.doubted or unprobed(self.operator, search.failure)
+            route = replace(search.doubted or unprobed(self.operator, None), doubt=search.doubt)
             pending = self._attempt(route, block, goal, budget, outcome, pending)
         if search.failure is UNPROBED:  # a route that was cut short might have done better
             outcome.ends[pending] = OUT_OF_BUDGET if attempted else UNPROBED

@@ -55,8 +55,6 @@ class Goal:
     most_steps: float = np.inf
     #: The number of columns in the whole solve, which decides how much set-up pays.
     columns: int = 1
-    #: Whether a precision limit is worth another route's set-up.
-    may_escalate: bool = True
     #: Whether the error estimate will be reported, and so should be tight.
     measures: bool = False
 
@@ -115,6 +113,8 @@ class Outcome:
     history: list[Record] = field(default_factory=list)
     method: str = ""  #: the route in words
     nullity: int | None = None
+    singular: bool = False  #: M is square, and has been shown to be
+    warning: str = ""
     inconsistent: bool = True  #: whether the data can have a part that no x fits
 
     @classmethod
@@ -154,6 +154,7 @@ class Outcome:
         self.history += other.history
         if decides.any():
             self.inner, self.method, self.inconsistent = other.inner, other.method, other.inconsistent
+            self.singular = other.singular
             self.nullity = self.nullity if other.nullity is None else other.nullity
 
     def settle_at_zero(self, at: ndarray, data_norm: ndarray) -> None:

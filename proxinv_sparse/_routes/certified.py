@@ -25,6 +25,7 @@ class NullSpace:
     angle: float = 0.0
     projector: Projector | None = None  #: where there is no basis
     counted: int | None = None  #: its dimension, likewise
+    explicit: Callable[[Budget], "NullSpace"] | None = None  #: finds a basis, where projecting would not
 
     @property
     def dimension(self) -> int | None:

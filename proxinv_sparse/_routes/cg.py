@@ -7,12 +7,13 @@ from typing import Self
 
 import numpy as np
 
-from .._algebra.matrix import Matrix
+from .._algebra.matrix import Matrix, without_zeros
 from .._algebra.status import INDEFINITE, LARGE_NULL_SPACE, VAST_NULL_SPACE, Failure
 from .._krylov.stepper import CGStepper
 from .._krylov.systems import EnergySystem, PrimalSystem
 from .._preconditioners import PRECONDITIONERS
-from .._preconditioners.jacobi import FEWEST_ITERATIONS
+from .._preconditioners.jacobi import FEWEST_ITERATIONS, UNEVEN
+from .._preconditioners.normal import normal_diagonal, normal_work
 from .._preconditioners.preconditioner import Preconditioner, Prepared, Work
 from .._runtime.budget import Budget
 from .._runtime.lazy import lazy
@@ -26,6 +27,7 @@ MOST_NULL_VECTORS = {"cg": 32, "direct": 32, "amg": 256}
 _TRIAL_SECONDS = 0.01
 # Multigrid on the square of anything but a gradient does little more than smooth.
 _SQUARED_SLOWDOWN = 10
+_MOST_DENSE_ROWS, _SECONDS_PER_PRODUCT = 1000, 3e-8
 
 
 class CGRoute(Route):
@@ -115,33 +117,50 @@ class PreconditionedCG(CGRoute):
         for kind in PRECONDITIONERS if subject.matrix is not None else ():
             if subject.semidefinite:
                 yield cls(subject, kind, energy=True)
-            if kind.inner == "amg" and (asked == "amg" or not subject.square):
+            rectangular = not subject.square and (kind.needs_couplings or _has_uneven_columns(subject))
+            if asked == kind.inner == "amg" or (
+                rectangular and not (subject.truncates and kind.inner != "amg")
+            ):
                 yield cls(subject, kind, energy=False)
 
-    def graph(self) -> Matrix:
-        """The matrix that the preconditioner is built from."""
-        return self.subject.operator.entries if self.energy else self.subject.normal
+    @property
+    def strength(self) -> float:
+        """A factor of the normal matrix is only a preconditioner, and the augmented one is its rival."""
+        return super().strength - (0 if self.energy else 0.5)
+
+    def graph(self) -> Matrix | None:
+        if self.energy:
+            return self.subject.matrix
+        return self.subject.normal if self._kind.needs_couplings else None
 
     @lazy
     def _preconditioner(self) -> Preconditioner:
         # The caller's vectors have the length of x, and a wide matrix is preconditioned on the other side.
-        return self._kind(
-            self.graph(), None if self.subject.wide else self.subject.preferences.near_null_space
-        )
+        near_null = None if self.subject.wide else self.subject.preferences.near_null_space
+        return self._kind(self.graph() or normal_diagonal(self.subject.tall.entries), near_null)
 
     def works(self, budget: Budget) -> Iterator[Work]:
         if self.energy:
             yield from self._preconditioner.works(budget)
             return
-        tall = self.subject.tall.entries
-        slowdown = 1 if is_gradient_like(tall) else _SQUARED_SLOWDOWN
-        # Before the normal matrix is formed, each entry of M will cost at least this.
-        yield Work(2e-7 * tall.csr.nnz * slowdown, 0.0, slowdown * 10, is_final=False)
+        tall, slowdown = self.subject.tall.entries, 1.0
+        if self._kind.needs_couplings:
+            products, dense_rows = normal_work(tall)
+            if self.inner == "amg" and not is_gradient_like(tall):
+                slowdown = _SQUARED_SLOWDOWN
+            slowdown += min(dense_rows, _MOST_DENSE_ROWS) / 2  # each row that is left out costs iterations
+            yield Work(_SECONDS_PER_PRODUCT * products, 0.0, 5 * slowdown, is_final=False)
         for work in self._preconditioner.works(budget):
             yield replace(work, iterations=work.iterations * slowdown)
 
     def preconditioner(self, budget: Budget) -> Prepared | None:
         return self._preconditioner.build(0.0, budget)
+
+
+def _has_uneven_columns(subject: Subject) -> bool:
+    """Scaling them leaves the row space and so needs a basis, which slight unevenness does not repay."""
+    squares = without_zeros(normal_diagonal(subject.tall.entries).diagonal.real)
+    return bool(squares.max() > UNEVEN**2 * squares.min())
 
 
 def is_gradient_like(tall: Matrix) -> bool:

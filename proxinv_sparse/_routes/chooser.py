@@ -7,7 +7,7 @@ from math import inf
 from typing import TypeVar
 
 from .._algebra.status import (
-    CROWDED,
+    AT_PRECISION_LIMIT,
     DEFICIENT,
     INDEFINITE,
     LARGE_NULL_SPACE,
@@ -17,12 +17,14 @@ from .._algebra.status import (
     VAST_NULL_SPACE,
     Failure,
     RouteFailed,
+    Status,
 )
 from .._krylov.head_start import HeadStart
 from .._runtime.budget import Budget, OutOfTime
 from .._runtime.once import Once
 from . import members
 from .certified import Certified
+from .rank import with_advice
 from .route import Attempt, Evidence, Price, Route, Tier, block_cost
 from .subject import Subject
 
@@ -45,6 +47,7 @@ class Chooser:
         self.subject, self.evidence, self._once = subject, evidence, Once()
         offered = (route for kind in members.ROUTES for route in kind.offered(subject))
         self.routes = [route for route in offered if route.serves(subject.preferences.inner)]
+        self.routes = [route for route in self.routes if route.is_exclusive][:1] or self.routes
         self.latest: Certified | None = None  #: the last that gave an answer
 
     def once(
@@ -95,7 +98,7 @@ class Search:
         self._chooser, self._adjoint, self._head_start = chooser, adjoint, head_start
         self._budget = replace(budget.share(_SET_UP_SHARE), iterations=_SET_UP_ITERATIONS * budget.iterations)
         self._columns = _nearest_power_of_eight(columns)  # solves of about one size share their trials
-        self._has_answer, self._strongest = False, 0
+        self._has_answer, self._strongest = False, 0.0
         self.doubted: Certified | None = None  #: a route that steps, but cannot vouch for its answer
         self.failure = TOO_SLOW  #: why there is no route, if there is none
 
@@ -104,7 +107,8 @@ class Search:
 
     @property
     def doubt(self) -> Failure:
-        return (self.doubted and self.doubted.doubt) or self.failure
+        doubt = (self.doubted and self.doubted.doubt) or self.failure
+        return with_advice(doubt, self._chooser.subject.operator)
 
     def __iter__(self) -> Iterator[Certified]:
         chooser, budget = self._chooser, self._budget
@@ -141,6 +145,7 @@ class Search:
                     if not (found.doubt and offer.route.is_foreign):
                         self._strongest = max(self._strongest, offer.route.strength)
                         yield found
+                        findings.add(found.doubt or AT_PRECISION_LIMIT)
             except OutOfTime:
                 self.failure = UNPROBED
                 if offer is None or budget.expired():
@@ -156,7 +161,7 @@ class Search:
 
     def _is_futile(self, offer: _Offer, findings: set[Failure]) -> bool:
         if self._has_answer or self.doubted:
-            weaker = offer.tier is Tier.LAST_RESORT or offer.route.strength < self._strongest
+            weaker = offer.tier is Tier.LAST_RESORT or not offer.route.is_second_opinion(self._strongest)
             if weaker or offer.price.seconds > self._second_opinion_seconds:
                 return True
         return offer.route.is_ruled_out(findings)
@@ -198,6 +203,8 @@ class Search:
                 best.refine()
 
         def routes_of(subject: Subject) -> Iterator[Certified]:
+            # What was weak or strong for this matrix says nothing of the other.
+            self._strongest = 0.0
             return self._routes_of(chooser.once(subject, lambda: Chooser(subject, chooser.evidence), budget))
 
         terms, keep = self._columns if rivals else None, offer.route.inner != "cg"
@@ -211,7 +218,7 @@ class Search:
         if failure is INDEFINITE and subject.preferences.structure == "psd":
             raise ValueError("structure='psd' was declared, but M has eigenvalues of both signs")
         findings |= {failure, LARGE_NULL_SPACE} if failure is VAST_NULL_SPACE else {failure}
-        if self.failure is TOO_SLOW and failure in (CROWDED, NO_MEMORY):
+        if self.failure is TOO_SLOW and (failure.status is Status.RANK_UNCLEAR or failure is NO_MEMORY):
             self.failure = failure
 
 

@@ -3,14 +3,19 @@
 from .assembly import Assembly
 from .augmented import AugmentedFactor
 from .cg import PlainCG, PreconditionedCG
+from .cuts import WithDeclaredNullSpace, WithoutStrayLines
+from .rescaled import Rescaled
 from .route import Route
 from .square import ShiftedFactor, SquareFactor
 from .supplied import ApproximateInverse, FromNearbyMatrix, Reused
 
 ROUTES: tuple[type[Route], ...] = (
+    WithDeclaredNullSpace,
+    WithoutStrayLines,
     Reused,
     FromNearbyMatrix,
     ApproximateInverse,
+    Rescaled,
     PreconditionedCG,
     PlainCG,
     ShiftedFactor,

@@ -1,19 +1,27 @@
 """Which singular values count as zero."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
 
-from .._algebra.matrix import without_zeros
+from .._algebra.matrix import Matrix, without_zeros
 from .._algebra.operator import Operator
-from .._algebra.status import SCALING_CHANGES_RANK, Failure
+from .._algebra.status import SCALING_CHANGES_RANK, Failure, Status
+from .._algebra.stray import stray_rows
+from .._algebra.units import Units, spread_of
 
 ROUNDING_CUT = 1e-14
-# A vector that is null only through bad scaling is far from null once the scaling is undone.
-_STILL_NULL = 1e-9
-# Units this far apart push a saddle point's singular values under the cut, where true null vectors hide them.
-_WIDEST_UNITS = 1e10
+#: A vector that is null only through bad scaling is far from null once the scaling is undone.
+STILL_NULL = 1e-9
+#: Drops lines that cancelled to rounding.
+STRAY_RCOND = 1e-13
+# In a random null vector, true ones mask a false one whose unit is smaller by more than this.
+_MASKING_SPREAD = 1e4
+_MOST_NAMED = 8
+# Advice looks for a gap below this, by a dense SVD of at most so many entries. Otherwise it guesses.
+_HIGHEST_GAP, _DENSE_ENTRIES, _BLIND_RCOND = 1e-3, 4e5, 1e-10
 
 
 @dataclass(frozen=True)
@@ -43,20 +51,61 @@ class RankRule:
     def null(self) -> float:
         return self.relative_null * self.norm
 
-    def doubt_about(
-        self, operator: Operator, null_vectors: ndarray, smallest: float = np.inf
-    ) -> Failure | None:
-        """Whether evening out the rows, the columns or both would change a deficient rank."""
-        if self.explicit:
-            return None
-        space = operator.space
-        rows, columns = without_zeros(operator.row_sizes), without_zeros(operator.adjoint.row_sizes)
-        if columns.min() < 10 * ROUNDING_CUT * columns.max() or smallest <= self.cut:
-            return SCALING_CHANGES_RANK
-        image = operator.apply(null_vectors)
-        by_rows = space.norms(image / rows[:, None]) > _STILL_NULL * space.norms(null_vectors)
-        by_columns = space.norms(image) > _STILL_NULL * space.norms(null_vectors * columns[:, None])
-        if operator.entries is not None and operator.semidefinite_diagonal is None:
-            left, right = operator.entries.equilibration
-            by_rows |= left.max() / left.min() * right.max() / right.min() > _WIDEST_UNITS
-        return SCALING_CHANGES_RANK if (by_rows | by_columns).any() else None
+
+def doubt_from_products(operator: Operator, null_vectors: ndarray) -> Failure | None:
+    """Whether evening out an operator's rows or its columns would raise the rank."""
+    rows, columns = without_zeros(operator.row_sizes), without_zeros(operator.adjoint.row_sizes)
+    norms, image = operator.space.norms, operator.apply(null_vectors)
+    by_rows = norms(image / rows[:, None]) > STILL_NULL * norms(null_vectors)
+    by_columns = norms(image) > STILL_NULL * norms(null_vectors * columns[:, None])
+    faint = columns.min() < 10 * ROUNDING_CUT * columns.max()
+    return SCALING_CHANGES_RANK if faint or (by_rows | by_columns).any() else None
+
+
+def doubt_from_units(matrix: Matrix, units: Units, null_vectors: ndarray, complete: bool) -> Failure | None:
+    """Whether the vectors cease to be null in these units."""
+    if units.spread == 1:
+        return None
+    if not complete and spread_of(units.columns) > _MASKING_SPREAD:
+        return SCALING_CHANGES_RANK
+    columns = units.columns[:, None]
+    even = null_vectors / columns
+    even = np.linalg.qr(even)[0] if complete else even / matrix.space.norms(even)
+    image = units.rows[:, None] * matrix.apply(np.ascontiguousarray(columns * even))
+    return SCALING_CHANGES_RANK if matrix.space.norm(image) > STILL_NULL else None
+
+
+def stray_lines(matrix: Matrix) -> Failure | None:
+    """Such a line is no equation if it cancelled, and a true one if it is in other units."""
+    height, width = matrix.shape
+    for name, side, matters in ("row", matrix, height <= width), ("column", matrix.adjoint, height >= width):
+        if matters and (lines := stray_rows(side)).size:
+            listed = ", ".join(map(str, lines[:_MOST_NAMED])) + (", ..." if lines.size > _MOST_NAMED else "")
+            return Failure(
+                Status.RANK_UNCLEAR,
+                f"The rank is unclear: the entries of {name}{'s' * (lines.size > 1)} {listed} are at the "
+                "rounding level of those they cross",
+                f"If they cancelled, set rcond={STRAY_RCOND:g}. If they are in other units, rescale them.",
+            )
+    return None
+
+
+def with_advice(doubt: Failure, operator: Operator) -> Failure:
+    """Name an rcond to try: that of the widest gap, if M is small enough to look."""
+    if doubt.status is not Status.RANK_UNCLEAR or doubt.remedy:
+        return doubt
+    advice = f"Set rcond inside a gap between singular values, trying rcond={_BLIND_RCOND:g} first"
+    if (
+        operator.entries is not None
+        and min(operator.shape) > 1
+        and math.prod(operator.shape) <= _DENSE_ENTRIES
+    ):
+        values = np.linalg.svd(operator.entries.csr.toarray(), compute_uv=False)
+        values = np.maximum(values / values[0], 10 * ROUNDING_CUT)
+        at = int(np.argmax(values[:-1] / values[1:] * np.where(values[1:] < _HIGHEST_GAP, 1.0, 0.0)))
+        above, below = values[at : at + 2]
+        advice = (
+            f"The widest gap in the small singular values is from {below:.1e} to {above:.1e} of the "
+            f"largest: try rcond={(above * below) ** 0.5:.1e}"
+        )
+    return replace(doubt, remedy=f"{advice}, or regularise with damp or noise.")

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 
 from .._algebra.matrix import Matrix
 from .._algebra.status import Failure
+from .._algebra.units import Units
 from .._factors.augmented import Augmented
 from .._factors.backend import BLOCK_SHARE
 from .._krylov.driver import Trial
@@ -51,6 +52,10 @@ class Evidence(Protocol):
 
     def by_filter(self, attempt: "Attempt", augmented: Augmented, most_terms: int) -> Certified: ...
 
+    def in_callers_units(
+        self, attempt: "Attempt", even: Certified, stand_in: Subject, units: Units
+    ) -> Certified: ...
+
 
 @dataclass(frozen=True)
 class Attempt:
@@ -71,6 +76,8 @@ class Route(ABC):
     tier = Tier.FIRST
     #: Its preconditioner was not made from M, so its failure says nothing about M.
     is_foreign = False
+    #: Where it is offered, no other route would give the right answer.
+    is_exclusive = False
 
     def __init__(self, subject: Subject) -> None:
         self.subject = subject
@@ -84,9 +91,13 @@ class Route(ABC):
         return inner in ("auto", self.inner)
 
     @property
-    def strength(self) -> int:
+    def strength(self) -> float:
         """A trial of this route ends when a stronger one would be quicker."""
         return ("cg", "amg", "direct").index(self.inner)
+
+    def is_second_opinion(self, strongest: float) -> bool:
+        """Whether it may do better than a route of that strength, whose answer was doubtful or imprecise."""
+        return self.strength >= strongest
 
     def is_ruled_out(self, findings: AbstractSet[Failure]) -> bool:
         """Given how other routes have failed."""
@@ -106,6 +117,15 @@ class Route(ABC):
             self,
             lambda: self.prepare(attempt).mapped(lambda found: replace(found, inner=inner, method=words)),
         )
+
+
+class Detour(Route):
+    """Goes on with the routes of a matrix that stands in for M, and so overrides `certified`."""
+
+    inner, words = "direct", ""
+
+    def prepare(self, attempt: Attempt) -> Certified:
+        return next(self.certified(attempt))
 
 
 def block_cost(columns: int) -> float:

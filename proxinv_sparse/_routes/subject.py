@@ -7,17 +7,22 @@ from numpy import ndarray
 
 from .._algebra.matrix import Matrix
 from .._algebra.operator import Operator
+from .._algebra.status import Failure
+from .._algebra.stray import stray_rows
+from .._algebra.units import Units
 from .._factors.augmented import augmented_elimination
 from .._factors.backend import Pattern, Symmetry
 from .._factors.elimination import Elimination
 from .._preconditioners.normal import normal_matrix
 from .._preconditioners.preconditioner import Prepared, product_seconds
 from .._runtime.lazy import lazy
-from .rank import RankRule
+from .rank import RankRule, doubt_from_products, doubt_from_units
 
 #: The shift of a square factor, relative to the norm. It lies midway, in digits, between rounding and the
 #: smallest singular value of a fine mesh.
 FACTOR_SHIFT = 2e-12
+# With no more entries than this, the thorough scaling costs next to nothing.
+_FEW_ENTRIES = 2000
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,9 @@ class Preferences:
     null_candidates: ndarray | None = None  #: of the shorter side; they are tested before use
     smallest: float = 0.0  #: known to be at most the smallest singular value
     reusable: Reusable | None = None
+    is_equilibrated: bool = False
+    declared_null: ndarray | None = None  #: orthonormal vectors that must count as null
+    entries_are_rounded: bool = False
 
 
 class Subject:
@@ -61,6 +69,33 @@ class Subject:
     @lazy
     def rank(self) -> RankRule:
         return RankRule.of(self.operator, self.preferences.rcond)
+
+    @lazy
+    def units(self) -> Units:
+        """The mildest that are likely to do."""
+        if not self.square:
+            return Units.of_shorter_side(self.operator.entries)
+        return self._simple_units or self.thorough_units
+
+    @lazy
+    def _simple_units(self) -> Units | None:
+        return Units.simple(self.operator.entries)
+
+    @lazy
+    def thorough_units(self) -> Units:
+        # A rectangular matrix's stray lines on its longer side must not be scaled up into equations.
+        if self.semidefinite or (not self.square and stray_rows(self.tall.entries).size):
+            return self.units
+        return Units.of_logarithms(self.operator.entries)
+
+    def doubt_about(self, null_vectors: ndarray, complete: bool) -> Failure | None:
+        """Whether other units would raise the rank. The vectors span the shorter side's if `complete`."""
+        if self.rank.explicit:
+            return None
+        if self.matrix is None:
+            return doubt_from_products(self.tall, null_vectors)
+        units = (self._simple_units if self.matrix.csr.nnz > _FEW_ENTRIES else None) or self.thorough_units
+        return doubt_from_units(self.tall.entries, units.oriented(self.wide), null_vectors, complete)
 
     @property
     def product_seconds(self) -> float:

@@ -120,9 +120,11 @@ def test_a_factor_that_proves_wrong_gives_way_to_the_other_back_end(monkeypatch)
 
 
 def test_dense_columns_never_reach_an_ordering_that_is_quadratic_in_them(monkeypatch):
-    monkeypatch.setattr(SuperLU, "factor", None)
+    factor = SuperLU.factor
+    monkeypatch.setattr(SuperLU, "factor", lambda *args: factor(*args) if args[1].shape[0] < 100 else None)
     A, d = normal(0, (20_000, 8)), normal(1, 20_000)
-    assert_solved(px.lstsq(A, d, inner="direct"), scipy.linalg.lstsq(A, d)[0])
+    for options in {}, {"rcond": 1e-3}:  # by the normal matrix, and by the augmented one
+        assert_solved(px.lstsq(A, d, inner="direct", **options), scipy.linalg.lstsq(A, d)[0])
 
 
 @pytest.mark.parametrize("how", ["Ctrl-C", "max_time"])

@@ -58,7 +58,7 @@ def test_the_same_call_gives_the_same_bits_on_any_number_of_threads(name, inner)
 def test_one_load_on_a_second_thread_gives_the_same_bits_and_no_warning(inner, held, monkeypatch):
     """Large enough for a head start. The light unknown makes the first preconditioned residual huge."""
     body = neumann(22, 22, 22) + held * sp.eye_array(22**3)
-    M = sp.block_diag([body, [[1e-9 if held else 1.0]]], format="csr")
+    M = sp.block_diag([body, [[1e-7 if held else 1.0]]], format="csr")
     d = np.append(normal(0, 22**3), 30.0)
     handed, hand = [], HeadStart.handed_to
     monkeypatch.setattr(HeadStart, "handed_to", lambda *args: handed.append(hand(*args)) or handed[-1])

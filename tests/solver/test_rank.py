@@ -100,10 +100,11 @@ def test_singular_values_that_crowd_the_cut_are_never_called_converged(shape, he
     assert np.isfinite(result.x).all()
 
 
-def test_a_rank_that_scaling_changes_is_unclear():
-    M = sp.block_diag([neumann(4), 1e-20 * neumann(4)])
-    result = attempt(M, normal(0, 8))
-    assert result.status is px.Status.RANK_UNCLEAR and "rescaled" in result.message
+def test_a_body_in_other_units_keeps_its_rank_unless_rcond_says_otherwise():
+    M, d = sp.block_diag([neumann(4), 1e-20 * neumann(4)]), normal(0, (2, 4))
+    assert_solved(px.lstsq(M, d.ravel()), (d @ dense_pinv(neumann(4)) * [[1], [1e20]]).ravel())
+    hidden = attempt(as_operator(M), d.ravel(), inner="cg")
+    assert hidden.status is px.Status.RANK_UNCLEAR and "rescaled" in hidden.message
     assert_solved(px.lstsq(M, np.arange(8), rcond=1e-10), dense_pinv(M) @ np.arange(8))
 
 
@@ -190,12 +191,18 @@ def test_the_column_named_as_wrong_is_the_callers():
 
 
 @every_inner
-@pytest.mark.parametrize("option", ["null_space", "near_null_space"])
-def test_a_vector_that_is_only_nearly_null_is_not_dropped(option, inner):
-    A = neumann(4, 4) + sp.coo_array(([1e-9], ([0], [0])), shape=(16, 16))
-    result = attempt(A, np.arange(16.0), inner=inner, **{option: np.ones(16)})
-    assert_honest(result, precise_solution(A, np.arange(16.0)))
+def test_a_vector_that_is_only_nearly_null_is_dropped_only_if_it_is_declared_null(inner):
+    A, d = neumann(4, 4) + sp.coo_array(([1e-9], ([0], [0])), shape=(16, 16)), np.arange(16.0)
+    result = attempt(A, d, inner=inner, near_null_space=np.ones(16))
+    assert_honest(result, precise_solution(A, d))
     assert result.converged or inner == "cg"
+    assert_solved(px.lstsq(A, d, inner=inner, null_space=np.ones(16)), precise_solution(A, d, 15))
+
+
+def test_a_null_space_that_rcond_would_keep_is_refused():
+    A = neumann(4, 4) + sp.coo_array(([1e-7], ([0], [0])), shape=(16, 16))
+    with pytest.raises(ValueError, match="null_space is wrong at this rcond"):
+        px.lstsq(A, np.arange(16.0), null_space=np.ones(16), rcond=1e-12)
 
 
 def test_a_dense_row_joins_bodies_that_the_preconditioner_sees_apart():

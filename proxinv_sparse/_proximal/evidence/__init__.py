@@ -2,6 +2,7 @@
 
 from .filtering import by_filter
 from .inverse_iteration import by_inverse_iteration
+from .rescaling import in_callers_units
 from .ritz_values import by_ritz_values
 
-__all__ = ["by_filter", "by_inverse_iteration", "by_ritz_values"]
+__all__ = ["by_filter", "by_inverse_iteration", "by_ritz_values", "in_callers_units"]

@@ -46,7 +46,8 @@ def by_filter(attempt: Attempt, augmented: Augmented, most_terms: int) -> Certif
     if weight > rank.null:
         _require_null(forward, null_vectors[:, :2].copy(), rank, budget)
     # Fewer independent null vectors than probes are all that there are.
-    counted = int((np.linalg.svd(null_vectors, compute_uv=False) > VANISHED).sum())
+    directions, sizes, _ = np.linalg.svd(null_vectors, full_matrices=False)
+    counted = int((sizes > VANISHED).sum())
     angle = (8 + 2 * terms) * EPS
     found = replace(
         found,
@@ -56,7 +57,7 @@ def by_filter(attempt: Attempt, augmented: Augmented, most_terms: int) -> Certif
             True, None, angle, forward.projector(Side.RIGHT), counted if counted < _PROBES else None
         ),
         left=NullSpace(True, None, angle, forward.projector(Side.LEFT)),
-        doubt=rank.doubt_about(matrix, null_vectors),
+        doubt=attempt.subject.doubt_about(directions[:, :counted], complete=counted < _PROBES),
     )
     return replace(found, sharpened=partial(with_sharper_bound, found, matrix))
 

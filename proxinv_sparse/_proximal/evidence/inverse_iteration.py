@@ -29,7 +29,6 @@ from ..._preconditioners.preconditioner import Prepared
 from ..._projectors.basis import Basis
 from ..._projectors.shifted_iteration import ShiftedIteration
 from ..._routes.certified import Certified, NullSpace
-from ..._routes.rank import RankRule
 from ..._routes.refinement import FactorStepper, ProjectingStepper, SingleSolve
 from ..._routes.route import Attempt
 from ..._routes.subject import Reusable, Subject
@@ -131,7 +130,7 @@ def _of_deficient_rank(subject: Subject, stepper: FactorStepper, Z: ndarray, bud
         if constants and blocks.norm(constants.removed_from(Z)) <= VANISHED * blocks.norm(Z):
             return _with_bases(subject, stepper, constants, constants, budget)
         if shared and stepper.uniform_shift and guess > _CHEAP_BASIS:
-            return _with_projector(subject.rank, stepper, Z, budget)
+            return _with_projector(subject, stepper, Z, budget)
         if guess <= _LARGEST_BASIS:
             right = _span(subject, stepper, Z, guess, budget)
             left = right if shared else _span(subject, stepper.adjoint, None, right.size, budget)
@@ -178,7 +177,7 @@ def _with_bases(
     even, smallest = _smallest(stepper)
     dropped = largest_dropped(matrix, right)
     crowded = dropped > rank.null or not even > rank.relative * subject.equilibrated.norm
-    doubt = CROWDED if crowded else rank.doubt_about(matrix, right.representatives, smallest)
+    doubt = CROWDED if crowded else subject.doubt_about(right.representatives, complete=True)
     sides = NullSpace(True, right, moved + 2 * EPS), NullSpace(True, left, moved + 2 * EPS)
     return Certified(stepper, stepper.adjoint, 0.0, smallest, 0.0, *sides, doubt=doubt)
 
@@ -188,11 +187,13 @@ def _refined(stepper: FactorStepper, budget: Budget) -> tuple[Basis, float]:
     assert stepper.right is not None
     iterate = Iterate(stepper.operator, None, stepper.right.representatives)
     step = next(steps_with(iterate, SingleSolve(stepper.solve), 0.0, ANY_STEP, budget))
+    if not blocks.norm(step.delta) < 1:  # they were no null vectors
+        raise Singular
     return stepper.right.rebuilt_from(iterate.X), stepper.matrix.space.spectral_norm(step.delta)
 
 
-def _with_projector(rank: RankRule, stepper: FactorStepper, Z: ndarray, budget: Budget) -> Certified:
-    matrix, shift = stepper.matrix, stepper.uniform_shift
+def _with_projector(subject: Subject, stepper: FactorStepper, Z: ndarray, budget: Budget) -> Certified:
+    matrix, shift, rank = stepper.matrix, stepper.uniform_shift, subject.rank
     for power in _TRIAL_POWERS:
         projector, W = (
             ShiftedIteration(matrix, stepper.solve, shift, power, rank.cut),
@@ -213,7 +214,7 @@ def _with_projector(rank: RankRule, stepper: FactorStepper, Z: ndarray, budget: 
     backward = replace(projector, matrix=matrix.adjoint, solve=stepper.adjoint.solve)
     side, smallest = NullSpace(True, None, 8 * EPS, projector), shift * (1 / contraction - 1)
     steppers = ProjectingStepper(projector, contraction), ProjectingStepper(backward, contraction)
-    found = Certified(*steppers, 0.0, smallest, 0.0, side, side, doubt=rank.doubt_about(matrix, Z))
+    found = Certified(*steppers, 0.0, smallest, 0.0, side, side, doubt=subject.doubt_about(Z, complete=False))
     return replace(found, sharpened=partial(with_sharper_bound, found, matrix))
 
 

@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from ..._algebra import blocks
 from ..._algebra.blocks import EPS, TINY
-from ..._algebra.matrix import Matrix
+from ..._algebra.matrix import SHORT_SUM, Matrix
 from ..._algebra.operator import Operator
 from ..._algebra.status import LARGE_NULL_SPACE, VAST_NULL_SPACE, RouteFailed
 from ..._algebra.step import Rule
@@ -55,6 +55,8 @@ def _null_constants(prober: Prober, labels: ndarray) -> Basis:
     """The constants on those of the labelled sets where a constant is null."""
     operator, count = prober.stepper.operator, int(labels.max()) + 1
     weights = None if prober.weights is None else prober.weights[:, 0] ** 4
+    if weights is not None and operator.entries is not None:  # a hub's long row was summed with more rounding
+        weights *= np.maximum(1.0, np.diff(operator.entries.csr.indptr) / SHORT_SUM)
     allowed = (prober.rank.null / 2) ** 2 * prober.space.total(np.bincount(labels, weights))
     null = _misfits(prober, labels, np.ones(count)) <= allowed
     if not null.any():
@@ -71,7 +73,7 @@ def _null_constants(prober: Prober, labels: ndarray) -> Basis:
 def _misfits(prober: Prober, labels: ndarray, constants: ndarray) -> ndarray:
     """Each set's share of ‖M v‖², for the v that takes these constants on the sets."""
     operator = prober.stepper.operator
-    squares = abs(operator.apply(constants.astype(operator.dtype)[labels, None])[:, 0]) ** 2
+    squares = abs(operator.precise_product(constants.astype(operator.dtype)[labels, None])[:, 0]) ** 2
     if constants.size == 1 or not (prober.energy_form or operator.entries):
         return np.full(constants.size, prober.space.total(squares.sum()))
     if not prober.energy_form:  # a row counts against the sets of its entries

@@ -14,9 +14,9 @@ from ..._krylov.stepper import CGStepper
 from ..._krylov.systems import DualSystem, Spectrum
 from ..._projectors.basis import Basis
 from ..._routes.certified import Certified, NullSpace
-from ..._routes.rank import ROUNDING_CUT, RankRule
+from ..._routes.rank import ROUNDING_CUT
 from ..._routes.route import Attempt
-from ..._routes.subject import Reusable
+from ..._routes.subject import Reusable, Subject
 from ..._runtime.budget import Budget
 from ..._runtime.lazy import lazy
 from . import null_basis
@@ -42,7 +42,7 @@ def by_ritz_values(
     preferences, rank, budget = attempt.subject.preferences, attempt.subject.rank, attempt.budget
     prober = Prober(stepper, rank)
     if not most_null_vectors:
-        return _with_block_search(_without_basis(prober, preferences.smallest, budget), stepper)
+        return _with_block_search(_without_basis(prober, attempt.subject, budget), stepper)
 
     guess, shift = (
         null_basis.guessed_basis(prober, graph, preferences.null_candidates),
@@ -57,7 +57,7 @@ def by_ritz_values(
     prepared = stepper.preconditioner
     reusable = None if prepared is None else Reusable(prober.energy_form, prepared, iterations)
     draft = _Deflating(
-        replace(prober.stepper, spectrum=spectrum, trial=None), basis, shift, rank, doubt, reusable
+        replace(prober.stepper, spectrum=spectrum, trial=None), basis, shift, attempt.subject, doubt, reusable
     )
     rough = basis.size > guess.size or (basis.size > 0 and draft.dropped > rank.null)
     return draft.sharp(budget) if rough and doubt is None else draft.quick(budget)
@@ -118,7 +118,7 @@ class _Deflating:
     stepper: CGStepper
     basis: Basis
     shift: float
-    rank: RankRule
+    subject: Subject
     doubt: Failure | None
     reusable: Reusable | None
 
@@ -143,7 +143,7 @@ class _Deflating:
         return replace(self._certified(right, left), sharpened=self.sharp)
 
     def sharp(self, budget: Budget) -> Certified:
-        if self.rank.explicit and self.stepper.spectrum.smallest_preconditioned:
+        if self.subject.rank.explicit and self.stepper.spectrum.smallest_preconditioned:
             # The basis may move far, and what is known of the preconditioner held only beside the old one.
             stepper = replace(self.stepper, spectrum=Spectrum(self.stepper.spectrum.smallest))
             return replace(self, stepper=stepper).sharp(budget)
@@ -162,8 +162,8 @@ class _Deflating:
             dropped = self.dropped if basis is self.basis else null_basis.largest_dropped(operator, basis)
             doubt = (
                 CROWDED
-                if dropped > self.rank.null
-                else self.rank.doubt_about(operator, basis.representatives)
+                if dropped > self.subject.rank.null
+                else self.subject.doubt_about(basis.representatives, complete=True)
             )
         if power == 1:
             forward = replace(stepper, null_space=basis, data_null_space=left.basis)
@@ -179,9 +179,9 @@ class _Deflating:
         return _with_block_search(replace(found, reusable=self.reusable, semidefinite=power == 1), stepper)
 
 
-def _without_basis(prober: Prober, known: float, budget: Budget) -> Certified:
+def _without_basis(prober: Prober, subject: Subject, budget: Budget) -> Certified:
     """Plain CGLS never leaves the row space, so it needs to know only the gap above the null space."""
-    operator, rank = prober.stepper.operator, prober.rank
+    operator, rank, known = prober.stepper.operator, prober.rank, subject.preferences.smallest
     doubt, dropped, lowest = None, 0.0, known**2
     if known < _GOOD_BOUND * rank.norm:
         # A singular value σ hides in a null vector z if σ |its share| ≤ ‖M z‖, so z is driven to rounding.
@@ -192,7 +192,7 @@ def _without_basis(prober: Prober, known: float, budget: Budget) -> Certified:
         probed = prober.run(1, "probe", budget, aim, accept)
         ritz, null_vector = probed.smallest_ritz, probed.null_vectors
         if null_vector.size:
-            dropped, doubt = accept, rank.doubt_about(operator, null_vector)
+            dropped, doubt = accept, subject.doubt_about(null_vector, complete=False)
             hides = (
                 operator.compensates
                 or prober.space.norm(operator.apply(null_vector)) > _HIDES_LITTLE * rank.norm

@@ -1,0 +1,140 @@
+"""Units for the equations and the unknowns, in which a matrix's singular values mean what they seem to."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy import ndarray
+
+from .._kernels import logarithms, structure
+from .blocks import TINY
+from .matrix import Matrix, without_zeros
+
+# Factors within this many bits of one another are one unit, so that a block of unknowns is scaled as a whole.
+_BITS_TO_A_UNIT = 6
+# Entries that span no more than this leave nothing for a scaling to find.
+_EVEN_ENTRIES = 1e3
+# An entry of a scaled matrix is strong from this size.
+_STRONG = 3e-3
+_PASSES = 3
+# The factors' product must stay within the range of floats.
+_MOST_BITS = 480
+
+
+@dataclass(frozen=True)
+class Units:
+    """diag(rows) M diag(columns) is even. Both hold a few distinct powers of two."""
+
+    rows: ndarray
+    columns: ndarray
+
+    @classmethod
+    def near(cls, rows: ndarray, columns: ndarray, matrix: Matrix) -> Self:
+        row_bits, column_bits = np.log2(rows), np.log2(columns)
+        if matrix.is_hermitian or matrix.is_symmetric or (rows is columns and matrix.multipliers.any()):
+            bits, occupied = (
+                (row_bits + column_bits) / 2,
+                (matrix.row_sizes > 0) | (matrix.adjoint.row_sizes > 0),
+            )
+            powers = np.ones(bits.size)
+            for block in matrix.multipliers, ~matrix.multipliers:  # a saddle point's have units of their own
+                if occupied[block].any():
+                    powers[block] = _few_powers(bits[block], occupied[block])
+            return cls(powers, powers)
+        return cls(
+            _few_powers(row_bits, matrix.row_sizes > 0),
+            _few_powers(column_bits, matrix.adjoint.row_sizes > 0),
+        )
+
+    @classmethod
+    def of_shorter_side(cls, matrix: Matrix) -> Self:
+        """The other side of a rectangular matrix has a vast null space, whose norm must stay as it is."""
+        rows, columns = np.ones(matrix.shape[0]), np.ones(matrix.shape[1])
+        if rows.size < columns.size:
+            return cls.near(1 / without_zeros(matrix.row_sizes), columns, matrix)
+        return cls.near(rows, 1 / without_zeros(matrix.adjoint.row_sizes), matrix)
+
+    @classmethod
+    def simple(cls, matrix: Matrix) -> Self | None:
+        """The first of the cheap scalings under which the strong entries alone hold the matrix together."""
+        if matrix.semidefinite_diagonal is not None:
+            factors = without_zeros(matrix.semidefinite_diagonal) ** -0.5
+            return cls.near(factors, factors, matrix)
+        whole = None
+        for rows, columns in _cheap_scalings(matrix):
+            even = matrix.rescaled(rows, columns)
+            if (
+                matrix.shape[0] == matrix.shape[1]
+                and (abs(even.diagonal) < _STRONG)[matrix.diagonal != 0].any()
+            ):
+                continue
+            sets = structure.linked_sets(*even.rows, matrix.shape[1], _STRONG)
+            if sets == 1 or sets == (
+                whole := whole or structure.linked_sets(*even.rows, matrix.shape[1], 0.0)
+            ):
+                return cls.near(rows, columns, matrix)
+        return None
+
+    @classmethod
+    def of_logarithms(cls, matrix: Matrix) -> Self:
+        """These do not depend on the caller's. Ruiz's sweeps alone miss a soft block."""
+        sizes, rows, columns = abs(matrix.csr.data), np.zeros(matrix.shape[0]), np.zeros(matrix.shape[1])
+        if sizes.max() <= _EVEN_ENTRIES * sizes.min():
+            return cls(rows + 1, columns + 1)
+        fit = (*matrix.rows[:2], np.ones(sizes.size), np.log2(np.maximum(sizes, TINY)), rows, columns)
+        for k in range(_PASSES):
+            if k:
+                logarithms.weigh_down_faint(*fit)
+            logarithms.fit_exponents(*fit)
+        if matrix.is_hermitian or matrix.is_symmetric:
+            rows = columns = (rows + columns) / 2
+        rows, columns = (np.exp2(np.clip(bits, -_MOST_BITS, _MOST_BITS)) for bits in (rows, columns))
+        more = structure.equilibrate(*matrix.rescaled(rows, columns).rows, matrix.shape[1])
+        return cls.near(rows * more[0], columns * more[1], matrix)
+
+    @property
+    def spread(self) -> float:
+        """By at most this factor they change the condition number."""
+        return spread_of(self.rows) * spread_of(self.columns)
+
+    def oriented(self, adjoint: bool) -> Self:
+        return type(self)(self.columns, self.rows) if adjoint else self
+
+    def differ_from(self, other: Self) -> float:
+        return spread_of(self.rows / other.rows) * spread_of(self.columns / other.columns)
+
+
+def _cheap_scalings(matrix: Matrix) -> Iterator[tuple[ndarray, ndarray]]:
+    """Under each, no entry is far above 1. The mildest come first."""
+    if matrix.shape[0] == matrix.shape[1] and matrix.multipliers.any() and matrix.diagonal.any():
+        factors = without_zeros(matrix.pivot_sizes) ** -0.5
+        if matrix.rescaled(factors, factors).row_sizes.max() * _STRONG < 1:
+            yield factors, factors
+    elif not (matrix.is_hermitian or matrix.is_symmetric):
+        yield 1 / without_zeros(matrix.row_sizes), np.ones(matrix.shape[1])
+        yield np.ones(matrix.shape[0]), 1 / without_zeros(matrix.adjoint.row_sizes)
+    yield matrix.equilibration
+
+
+def spread_of(factors: ndarray) -> float:
+    return float(factors.max()) / float(factors.min())
+
+
+def _few_powers(bits: ndarray, occupied: ndarray) -> ndarray:
+    """2**bits, with each cluster of exponents at its mean. An empty line joins the most common."""
+    whole = np.rint(np.clip(bits, -2 * _MOST_BITS, 2 * _MOST_BITS)).astype(int)
+    least, most = whole[occupied].min(), whole[occupied].max()
+    if most - least <= _BITS_TO_A_UNIT:
+        return np.full(bits.size, 2.0 ** ((least + most) // 2))
+    counts = np.bincount(whole[occupied] - least)
+    present, levels = np.flatnonzero(counts), np.zeros(counts.size)
+    clusters = [present]
+    while clusters:
+        cluster = clusters.pop()
+        if cluster[-1] - cluster[0] <= _BITS_TO_A_UNIT:
+            levels[cluster] = np.rint(np.average(cluster, weights=counts[cluster])) + least
+        else:  # cut at the widest gap, or else as near the middle as can be
+            off_centre = abs(cluster[1:] + cluster[:-1] - cluster[0] - cluster[-1]) / (2 * counts.size)
+            clusters += np.split(cluster, [1 + np.argmax(np.diff(cluster) - off_centre)])
+    return np.exp2(levels[np.where(occupied, whole - least, counts.argmax())])

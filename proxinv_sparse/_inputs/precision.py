@@ -1,0 +1,35 @@
+"""How many digits a matrix's entries evidently have."""
+
+import numpy as np
+from numpy import ndarray
+
+from .._algebra import blocks
+
+_SAMPLES = 400
+# Entries with fewer digits are taken to be exact, and with more cannot be told from doubles.
+_FEWEST_DIGITS, _MOST_DIGITS = 5, 13
+# Rounding fills the digits of at least this share of the entries. A few long ones were meant so.
+_MANY = 0.1
+_FEWEST_BITS, _SINGLE_BITS = 16, 24
+
+
+def evident_precision(values: ndarray, exponent: int) -> float | None:
+    """The relative rounding of the entries values * 2**exponent, or None if they look exact or double."""
+    reals = blocks.reals(values)
+    sample = abs(reals[np.arange(min(_SAMPLES, reals.size)) * 2654435761 % reals.size])  # clear of any period
+    if not (sample := sample[sample > 0]).size:
+        return None
+    mantissas = np.frexp(sample)[0]
+    if not (mantissas * 2.0**_SINGLE_BITS % 1).any():
+        whole = not (np.ldexp(sample, min(exponent, 64)) % 1).any() and exponent <= _SINGLE_BITS
+        return 2.0**-_SINGLE_BITS if (mantissas * 2.0**_FEWEST_BITS % 1 > 0).mean() >= _MANY and not whole else None
+    if abs(exponent) > 800:
+        return None
+    sample = np.ldexp(sample, exponent)
+    sample = sample[sample > 1e-290]
+    digits = np.arange(1, _MOST_DIGITS + 1)[:, None]
+    shifted = sample / 10.0 ** np.floor(np.log10(sample)) * 10.0 ** (digits - 1)
+    fitting = (abs(shifted - np.rint(shifted)) <= 4 * blocks.EPS * shifted).mean(axis=1)
+    count = int(np.argmax(fitting == 1)) + 1
+    rounded = fitting[-1] == 1 and count >= _FEWEST_DIGITS and 1 - fitting[count - 3] >= _MANY
+    return 5 * 10.0**-count if rounded else None

@@ -1,0 +1,68 @@
+"""The projection on a null space that is orthogonal in the caller's units, applied in the solver's.
+
+With V a basis and C the scaling, it is Π = V (TᴴV)⁻¹Tᴴ for T = C²V. C may span twenty decades, and would
+blow the rounding in V up into the whole answer. So V is first brought to a staircase: from the largest unit
+down, the vectors that have only rounding there are set to exactly zero.
+"""
+
+import numpy as np
+from numpy import ndarray
+
+from .._algebra import blocks
+from .._algebra.blocks import EPS, TINY
+from .basis import Basis
+
+
+class Oblique:
+    def __init__(self, vectors: ndarray, scales: ndarray, angle: float, rounding: float) -> None:
+        """`vectors` are orthonormal, and off by `angle`. A part shorter than `rounding` counts as zero."""
+        taken, tops, rest, zeroed = [], [], vectors, 0.0
+        for scale in np.unique(scales)[::-1]:
+            rows = scales == scale
+            _, sizes, rotation = np.linalg.svd(np.linalg.qr(rest[rows], mode="r"))
+            rest, count = rest @ rotation.conj().T, int((sizes > rounding).sum())
+            taken.append(rest[:, :count])
+            tops += [scale] * count
+            rest, zeroed = rest[:, count:].copy(), max(zeroed, sizes[count:].max(initial=0))
+            rest[rows] = 0
+            if not rest.shape[1]:
+                break
+        self.V, self._tops, self._scales = np.hstack(taken), np.array(tops), scales[:, None]
+        self._angle = angle + zeroed + 4 * EPS
+        self._graded = np.minimum(self._scales / self._tops, 1.0) * self.V  # C V, each column in its own unit
+        self._T = np.minimum(self._scales / self._tops, 1.0) * self._graded
+        self._inverse = np.linalg.inv(self._T.conj().T @ self.V)
+
+    def centred(self, X: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+        """(I - Π) X, and what the error of V adds to it off the null space and along it."""
+        amounts = self._inverse @ (self._T.conj().T @ X)
+        X = X - self.V @ amounts
+        X -= self.V @ (self._inverse @ (self._T.conj().T @ X))
+        units, which = np.unique(self._tops, return_inverse=True)
+        seen = np.array(
+            [blocks.norms(np.where(self._scales > top, 0, (self._scales / top) ** 2) * X) for top in units]
+        )
+        wrong = self._angle * np.sqrt(abs(self._inverse) ** 2 @ seen[which] ** 2)
+        lengths, tops = blocks.norms(self._graded)[:, None], self._tops[:, None]
+        # Both in the caller's units and in the solver's, where a small unknown weighs as much as a large one.
+        ratio = blocks.norms(self._scales * X) / np.maximum(blocks.norms(X), TINY)
+        lasting = np.maximum(blocks.norms(tops * lengths * wrong), ratio * blocks.norms(wrong))
+        return (
+            X,
+            self._angle * np.maximum(blocks.norms(tops * abs(amounts)), ratio * blocks.norms(amounts)),
+            lasting,
+        )
+
+    def balanced(self, D: ndarray) -> tuple[ndarray, ndarray]:
+        """(I - Πᴴ) D, with the like bound in the solver's units."""
+        amounts = self._inverse.conj().T @ (self.V.conj().T @ D)
+        D = D - self._T @ amounts
+        D -= self._T @ (self._inverse.conj().T @ (self.V.conj().T @ D))
+        stretch = np.linalg.norm(self._inverse * blocks.norms(self._T), 2)
+        return D, self._angle * (blocks.norms(amounts) + stretch * blocks.norms(D))
+
+    def in_callers_units(self) -> tuple[Basis, float]:
+        """An orthonormal basis, and its angle."""
+        lengths = blocks.norms(self._graded)
+        Q, R = np.linalg.qr(self._graded / lengths)
+        return Basis(np.ascontiguousarray(Q)), self._angle / np.linalg.svd(R * lengths, compute_uv=False)[-1]
