@@ -22,7 +22,11 @@ _GROUPS: dict[str, dict[str, dict[str, Any]]] = {
         "x0": _file("the start; the answer is the solution nearest to it"),
         "mass": _file("a positive definite matrix in whose norm x is least"),
         "rcond": _number("R", "singular values below R times the largest count as zero"),
-        "damp": _number("D", "add the Tikhonov term D^2 |x - x0|^2"),
+        "weights": _file("a weight for each squared residual; a row of weight 0 is left out"),
+        "damp": _number(
+            "D", "add the Tikhonov term D^2 |x - x0|^2; gcv chooses D by cross-validation", values.damping
+        ),
+        "penalty": _file("a matrix L, or its diagonal, for the term D^2 |L (x - x0)|^2"),
         "noise": _number(
             "NORM",
             "stop at a residual of the noise's norm: a number, or a file of one per column",

@@ -21,7 +21,7 @@ from .values import INPUTS, Schedule
 
 T = TypeVar("T")
 
-_MATRICES = ("matrix", "preconditioner", "mass")
+_MATRICES = ("matrix", "preconditioner", "mass", "penalty")
 
 
 class Inputs:
@@ -87,11 +87,14 @@ class Inputs:
         return self._paths.get("rhs", self._paths["matrix"])
 
     def options(self) -> dict[str, Any]:
-        return self._plain | {
+        options = self._plain | {
             name: self._read(read_matrix if name in _MATRICES else read_rhs, name)
             for name in SOLVER_OPTIONS
             if name in self._paths
         }
+        if "penalty" in options and options["penalty"].shape[1] == 1 < options["penalty"].shape[0]:
+            options["penalty"] = sp.csr_array(options["penalty"]).toarray()[:, 0]
+        return options
 
     def _read(self, reader: Callable[..., T], role: str) -> T:
         arguments = self._arguments

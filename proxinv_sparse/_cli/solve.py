@@ -24,6 +24,7 @@ _RESULT_FIELDS = (
     "outer_iterations",
     "inner_iterations",
     "inner",
+    "damp",
 )
 _STEP_FIELDS = ("k", "inner", "mu", "step_norm", "residual_norm", "error_estimate", "inner_iterations")
 
@@ -79,6 +80,7 @@ def result_rows(result: Result) -> dict[str, str]:
         "residual norm": largest(result.residual_norm, 3),
         "imbalance": largest(result.imbalance, 1),
         "route": f"{result.inner}, {steps}, {counted(result.inner_iterations, 'inner iteration')}",
+        **({"damp": largest(result.damp, 3)} if np.any(result.damp) else {}),
     }
 
 

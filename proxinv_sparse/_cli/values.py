@@ -6,7 +6,18 @@ from dataclasses import dataclass
 from typing import Any
 
 #: The files that a command may read, as ``--variable`` names them.
-INPUTS = ("matrix", "rhs", "x0", "noise", "preconditioner", "null_space", "near_null_space", "mass")
+INPUTS = (
+    "matrix",
+    "rhs",
+    "x0",
+    "noise",
+    "preconditioner",
+    "null_space",
+    "near_null_space",
+    "mass",
+    "weights",
+    "penalty",
+)
 
 _CRITERIA = {"luque": ("eps", "r"), "armijo": ("delta",)}
 
@@ -23,6 +34,13 @@ def whole_number(text: str) -> int:
     if not value.is_integer():
         raise ArgumentTypeError(f"{text!r} is not a whole number")
     return int(value)
+
+
+def damping(text: str) -> float | str:
+    try:
+        return "gcv" if text.lower() == "gcv" else float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a number such as 0.5 or 1e-8, nor gcv") from None
 
 
 def number_or_path(text: str) -> float | str:

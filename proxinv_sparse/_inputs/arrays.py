@@ -46,8 +46,8 @@ def _require_finite(name: str, values: ndarray) -> None:
         )
 
 
-def dense(name: str, given: Any, copy: bool = True) -> ndarray:
-    """A finite array in double precision."""
+def dense(name: str, given: Any, copy: bool = True, missing: ndarray | None = None) -> ndarray:
+    """A finite array in double precision. Rows marked as `missing` may hold anything, and become zero."""
     if np.ma.is_masked(given):
         raise ValueError(f"{name} has masked entries; fill or remove them")
     try:
@@ -57,11 +57,13 @@ def dense(name: str, given: Any, copy: bool = True) -> ndarray:
     array = _unboxed(name, array)
     with np.errstate(over="ignore", under="ignore"):
         array = array.astype(_working_type(name, array.dtype, given), copy=copy)
+    if missing is not None and array.shape[:1] == missing.shape:
+        array = np.where(missing, 0, array.T).T
     _require_finite(name, array)
     return array
 
 
-def compressed(name: str, given: Any) -> sp.csr_array:
+def compressed(name: str, given: Any, missing: ndarray | None = None) -> sp.csr_array:
     """A copy with sorted rows and no duplicates or stored zeros."""
     if not sp.issparse(given):
         given = dense(name, given, copy=False)
@@ -84,18 +86,22 @@ def compressed(name: str, given: Any) -> sp.csr_array:
     except ValueError as error:
         raise ValueError(f"{name} is not a valid sparse matrix: {error}") from None
     csr.sum_duplicates()
+    if missing is not None and csr.shape[:1] == missing.shape:
+        csr.data[np.repeat(missing, np.diff(csr.indptr))] = 0
     _require_finite(name, csr.data)
     if not csr.data.all():
         csr.eliminate_zeros()
     return with_narrow_indices(csr)
 
 
-def right_hand_sides(given: Any, shape: tuple[int, int], operator: str = "M") -> tuple[Data, bool]:
+def right_hand_sides(
+    given: Any, shape: tuple[int, int], operator: str = "M", missing: ndarray | None = None
+) -> tuple[Data, bool]:
     """The data as columns, not copied, and whether it was a single vector. M has this `shape`."""
     data = (
-        compressed("d", given).tocsc()
+        compressed("d", given, missing).tocsc()
         if sp.issparse(given) and given.ndim == 2
-        else dense("d", given, copy=False)
+        else dense("d", given, copy=False, missing=missing)
     )
     if data.ndim not in (1, 2) or data.shape[0] != shape[0]:
         raise ValueError(

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 from .._proximal.criteria import Armijo, Luque
-from . import arrays, matrices
+from . import arrays, matrices, objective
 from .spelling import meant
 from .vocabulary import Options, Settings, SolveOptions
 
@@ -30,6 +30,8 @@ def checked_settings(given: Mapping[str, Any], base: Settings | None = None) -> 
     settings = Settings(**checked) if base is None else replace(base, **checked)
     if settings.mass is not None and (settings.damp or settings.noise is not None):
         raise ValueError("mass cannot be combined with damp or noise")
+    if settings.mass is not None and not (settings.weights is None and settings.penalty is None):
+        raise ValueError("mass cannot be combined with weights or penalty")
     if settings.noise is not None and (settings.damp or settings.rcond is not None):
         raise ValueError("noise cannot be combined with damp or rcond: choose one way to regularise")
     return settings
@@ -118,6 +120,12 @@ def _criterion(name: str, value: Any) -> Luque | Armijo:
     return Luque(_optional(_schedule)("criterion: Luque's eps", value.eps), r)
 
 
+def _damp(name: str, value: Any) -> float | str:
+    if isinstance(value, str) and value != "gcv":
+        raise TypeError(f"{name} must be a real number or 'gcv', not {value!r}")
+    return "gcv" if isinstance(value, str) else _nonnegative(name, value)
+
+
 def _noise(name: str, value: Any) -> ndarray | None:
     levels = np.atleast_1d(arrays.dense(name, value))
     if levels.ndim > 1 or levels.dtype.kind == "c" or (levels < 0).any():
@@ -173,5 +181,7 @@ _CHECKS: dict[str, Check] = {
     "near_null_space": _optional(arrays.dense),
     "mass": _optional(_mass),
     "rcond": _optional(_number(lambda value: 0 <= value < 1, "at least 0 and less than 1")),
-    "damp": _nonnegative,
+    "damp": _damp,
+    "weights": _optional(objective.checked_weights),
+    "penalty": _optional(objective.checked_penalty),
 }

@@ -22,7 +22,11 @@ def evident_precision(values: ndarray, exponent: int) -> float | None:
     mantissas = np.frexp(sample)[0]
     if not (mantissas * 2.0**_SINGLE_BITS % 1).any():
         whole = not (np.ldexp(sample, min(exponent, 64)) % 1).any() and exponent <= _SINGLE_BITS
-        return 2.0**-_SINGLE_BITS if (mantissas * 2.0**_FEWEST_BITS % 1 > 0).mean() >= _MANY and not whole else None
+        return (
+            2.0**-_SINGLE_BITS
+            if (mantissas * 2.0**_FEWEST_BITS % 1 > 0).mean() >= _MANY and not whole
+            else None
+        )
     if abs(exponent) > 800:
         return None
     sample = np.ldexp(sample, exponent)

@@ -41,7 +41,9 @@ class Options(SolveOptions, total=False):
     near_null_space: ArrayLike | None
     mass: MatrixLike | None
     rcond: float | None
-    damp: float
+    damp: float | Literal["gcv"]
+    weights: ArrayLike | None
+    penalty: MatrixLike | None
 
 
 @dataclass(frozen=True)
@@ -67,4 +69,11 @@ class Settings:
     near_null_space: ndarray | None = None
     mass: MatrixLike | None = None
     rcond: float | None = None
-    damp: float = 0.0
+    damp: float | Literal["gcv"] = 0.0
+    weights: ndarray | None = None
+    penalty: MatrixLike | None = None
+
+    @property
+    def chooses_damp(self) -> bool:
+        """Whether the damping is found from the data."""
+        return self.damp == "gcv" or (self.penalty is not None and self.noise is not None)

@@ -48,8 +48,13 @@ def lstsq(M: MatrixLike, d: ArrayLike | sp.sparray, **options: Unpack[Options]) 
         Known null vectors, which are verified and completed; near-null vectors for multigrid.
     mass
         A positive definite B. Then x is least in the norm of B, and the residual in that of B⁻¹.
+    weights
+        Minimise Σ wᵢ|rᵢ|². Where a weight is 0, d may be NaN.
     rcond, damp, noise
         Regularisation: the rank cut relative to ‖M‖; a term damp²‖x - x0‖²; the norm of the noise in d.
+        ``damp="gcv"`` chooses the damping by generalised cross-validation.
+    penalty
+        A vector, a matrix or an operator L, for a term damp²‖L(x - x0)‖². With noise, damp is chosen.
     mu, criterion
         The paper's μ, as a number or a function of k, and its inner rule, `Luque` or `Armijo`.
     gtol, xtol
@@ -72,5 +77,8 @@ def proximal_steps(M: MatrixLike, d: ArrayLike | sp.sparray, **options: Unpack[O
         if options.get(name) is not None:
             raise TypeError(f"proximal_steps does not take {name}; use lstsq")
     P = pinv(M, **options)
+    if P._view.settings.chooses_damp:
+        raise TypeError("proximal_steps does not take damp='gcv'; use lstsq")
     # A copy, because the first step is not taken until it is asked for.
-    return islice(P._view.job(arrays.dense("d", d), {"maxiter": None}).steps(), P._view.settings.maxiter)
+    data = arrays.dense("d", d, missing=P._view.missing)
+    return islice(P._view.job(data, {"maxiter": None}).steps(), P._view.settings.maxiter)

@@ -9,6 +9,8 @@ from numpy import ndarray
 
 from .._algebra.status import OUT_OF_BUDGET
 from .._forms.scaled import Observer, Solved
+from .._forms.statistics import Quantity
+from .._forms.tuned import SolvedWithDamp
 from .._inputs import arrays
 from .._inputs.vocabulary import Settings
 from .._proximal.task import Goal, Record, Step
@@ -44,6 +46,7 @@ class Job:
         data: arrays.Data,
         is_vector: bool = False,
         planned: int | None = None,
+        quantity: Quantity = Quantity.INVERSE,
     ) -> None:
         """`planned` is the number of columns of a larger task that this job is part of."""
         self.problem, self.orientation, self.settings, self.data, self.is_vector = (
@@ -53,7 +56,7 @@ class Job:
             data,
             is_vector,
         )
-        shape = problem.shape[::-1] if orientation.adjoint else problem.shape
+        self.quantity, shape = quantity, quantity.shape(problem.shape, orientation.adjoint)[::-1]
         self.size, self.count = shape[1], data.shape[1]
         x0, noise = settings.x0, settings.noise
         self.starts = (
@@ -134,7 +137,17 @@ class Job:
                 part.X = part.X[:0].copy()
             parts.append(part)
         x = np.empty((self.size, 0), self.dtype) if x is None else x
-        return gathered(x[:, 0] if self.is_vector else x, parts, self.settings.inner)
+        result = gathered(x[:, 0] if self.is_vector else x, parts, self.settings.inner)
+        return replace(result, damp=self._damp(parts))
+
+    def _damp(self, parts: list[Solved]) -> float | ndarray:
+        if not self.settings.chooses_damp:
+            return float(self.settings.damp)
+        chosen = (
+            one.damp if isinstance(one, SolvedWithDamp) else np.full(len(one.ends), np.nan) for one in parts
+        )
+        damps = np.concatenate([np.zeros(0), *chosen])
+        return float(damps[0]) if self.is_vector else damps
 
     def steps(self) -> Iterator[Step]:
         everything = slice(0, self.count)
@@ -153,7 +166,13 @@ class Job:
     def _solve(self, span: slice, budget: Budget) -> Solved:
         noise = None if self.noise is None else self.noise[span]
         part = self.problem.solve(
-            *self._columns(span), noise, self.orientation.adjoint, self.goal, budget, self._observer(span)
+            *self._columns(span),
+            noise,
+            self.orientation.adjoint,
+            self.goal,
+            budget,
+            self._observer(span),
+            self.quantity,
         )
         part.X = self._conjugated(part.X)
         return part

@@ -7,13 +7,19 @@ import numpy as np
 from numpy import ndarray
 
 from .._algebra import blocks
+from .._algebra.operator import Operator
 from .._algebra.status import Failure, Status
+from .._forms import rows
 from .._forms.damped import Damped
 from .._forms.form import Form
 from .._forms.mass import InMassNorms
+from .._forms.penalised import Penalised
 from .._forms.rounded import WithRoundedEntries
 from .._forms.scaled import InCallersUnits, Observer, Solved
-from .._inputs import matrices
+from .._forms.statistics import Quantity, Statistic
+from .._forms.tuned import SolvedWithDamp, Tuned
+from .._forms.weighted import Design, Weighted, WeightedAdjoint
+from .._inputs import matrices, objective
 from .._inputs.matrices import Scaled
 from .._inputs.precision import evident_precision
 from .._inputs.vocabulary import MatrixLike, Settings
@@ -45,11 +51,14 @@ class Problem:
         self.shape, self.dtype = operator.shape, operator.dtype
         if previous is not None and previous.shape != self.shape:
             raise ValueError(f"the new M has shape {self.shape}, but the old one has shape {previous.shape}")
-        if (
-            settings.damp
-            and not self.scaled.is_zero
-            and np.frexp(settings.damp)[1] - self.scaled.exponent > _WIDEST_DAMPING
-        ):
+        self.roots = None if settings.weights is None else objective.roots_of(settings.weights, self.shape)
+        self.penalty = (
+            None if settings.penalty is None else objective.scaled_penalty(settings.penalty, operator)
+        )
+        #: Then the loop is given rounded rows, and the adjoint is no least-squares problem of its own.
+        self.is_weighted = not (self.roots is None and self.penalty is None)
+        self._damp = 0.0 if isinstance(settings.damp, str) else settings.damp
+        if self._damp and not self.scaled.is_zero and self._damp_exponent > _WIDEST_DAMPING:
             raise ValueError(f"damp={settings.damp:g} dwarfs M by more than double precision spans")
         self._mass = None if settings.mass is None else matrices.mass(settings.mass, self.shape)
         given = settings.preconditioner
@@ -66,9 +75,9 @@ class Problem:
                     raise
         self._reusable: Reusable | None = None
         self._old_null: ndarray | None = None
-        if previous is not None and previous.dtype == self.dtype and not previous.scaled.is_zero:
+        if previous is not None and previous.dtype == self.dtype and not previous.is_zero:
             self._reusable, self._old_null = previous._reusable_set_up()
-        self._damped: dict[bool, Damped] = {}
+        self._least_squares: dict[bool, Damped | Weighted | Penalised] = {}
 
     @property
     def matrix(self) -> MatrixLike:
@@ -87,27 +96,58 @@ class Problem:
     @lazy
     def solver(self) -> Solver:
         """For M itself."""
+        reusable = None if self._damp or self.is_weighted else self._reusable
+        return Solver.of(self.scaled.operator, self._undamped_preferences(reusable))
+
+    def _undamped_preferences(self, reusable: Reusable | None) -> Preferences:
         candidates = [part for part in (self._null, self._near_null, self._old_null) if part is not None]
         candidates = [part for part in candidates if part.shape[0] == min(self.shape) and part.shape[1]]
         preferences = replace(
             self._preferences(self._preconditioner),
             null_candidates=np.hstack(candidates) if candidates else None,
-            reusable=None if self.settings.damp else self._reusable,
+            reusable=reusable,
         )
         if self._declared_null is not None:
             declared = Basis.empty(self.scaled.operator).extended(self._declared_null, _REPEATED).dense
             preferences = replace(
                 preferences, declared_null=declared, entries_are_rounded=bool(self._precision)
             )
-        return Solver.of(self.scaled.operator, preferences)
+        return preferences
 
-    def form(self, adjoint: bool) -> InCallersUnits:
-        form: Form = self._damped_form(adjoint) if self.settings.damp else self.solver.oriented(adjoint)
+    @lazy
+    def is_zero(self) -> bool:
+        """Whether M has nothing in the rows that have a weight."""
+        operator, roots = self.scaled.operator, self.roots
+        return self.scaled.is_zero or (roots is not None and not operator.row_sizes[roots > 0].any())
+
+    def form(
+        self, adjoint: bool, quantity: Quantity = Quantity.INVERSE, noisy: bool = False
+    ) -> InCallersUnits:
+        form: Form
+        if quantity is not Quantity.INVERSE:
+            design = self.design(adjoint)
+            exponent = 0 if quantity is Quantity.HAT else 2 * (self.scaled.exponent + design.exponent)
+            return InCallersUnits(Statistic(design, quantity), self.dtype, exponent, 1.0)
+        if self.settings.damp == "gcv" or (noisy and self.penalty is not None):
+            may_factor, damped = self.settings.inner != "cg", lambda damp: self._new_form(False, damp, None)
+            form = Tuned(self.scaled.operator, self.roots, self._penalty_or_identity, may_factor, damped)
+        elif self.is_weighted and adjoint:
+            form = WeightedAdjoint(self.design(False))
+        elif self.is_weighted or self._damp:
+            form = self._least_squares_form(adjoint)
+        else:
+            form = self.solver.oriented(adjoint)
         if self._mass is not None:
             form = InMassNorms(self.solver.oriented(adjoint), self._mass)
-        if self.settings.rcond is None and not self.settings.damp and self._precision:
-            form = WithRoundedEntries(form, self.solver, self._precision)
+        if self.settings.rcond is None and not (self.settings.damp or self.penalty) and self._precision:
+            form = WithRoundedEntries(form, self.design(False).solver, self._precision)
         return InCallersUnits(form, self.dtype, self.scaled.exponent, self.scaled.sign)
+
+    def design(self, adjoint: bool) -> Design:
+        """The matrix that the loop is given for a damping that is known."""
+        if self.is_weighted or self._damp:
+            return self._least_squares_form(adjoint).design
+        return Design(self.solver.oriented(adjoint), self.shape[adjoint])
 
     def _preferences(self, preconditioner: Scaled | None) -> Preferences:
         settings, near_null = self.settings, self._near_null
@@ -123,26 +163,54 @@ class Problem:
             settings.inner, settings.structure, settings.rcond, nearby, given if inverts else None, near_null
         )
 
-    def _damp_for(self, scaled: Scaled) -> float:
-        return float(np.ldexp(self.settings.damp, -scaled.exponent))
+    @property
+    def _penalty_or_identity(self) -> Operator:
+        return rows.identity(self.shape[1]) if self.penalty is None else self.penalty.operator
 
-    def _damped_form(self, adjoint: bool) -> Damped:
-        if adjoint in self._damped:
-            return self._damped[adjoint]
-        given, stacked = self._preconditioner, None
-        if given is not None and matrices.is_operator(self.settings.preconditioner):
+    @property
+    def _damp_units(self) -> int:
+        """A damping in the solver's units is 2**this times the caller's."""
+        return (0 if self.penalty is None else self.penalty.exponent) - self.scaled.exponent
+
+    @property
+    def _damp_exponent(self) -> int:
+        """Of the damping term over M with its weights."""
+        heaviest = 0 if self.roots is None else np.frexp(self.roots.max())[1]
+        return int(np.frexp(self._damp)[1] + self._damp_units - heaviest)
+
+    def _least_squares_form(self, adjoint: bool) -> Damped | Weighted | Penalised:
+        if adjoint not in self._least_squares:
+            form = self._new_form(adjoint, float(np.ldexp(self._damp, self._damp_units)), self._reusable)
+            self._least_squares.setdefault(adjoint, form)
+        return self._least_squares[adjoint]
+
+    def _new_form(
+        self, adjoint: bool, damp: float, reusable: Reusable | None
+    ) -> Damped | Weighted | Penalised:
+        """`damp` is in the solver's units."""
+        operator, given, stacked = self.scaled.operator, self._preconditioner, None
+        inverts = matrices.is_operator(self.settings.preconditioner)
+        units = 0 if given is None or inverts else self.scaled.exponent - given.exponent
+        if self.is_weighted:
+            roots = np.ones(self.shape[0]) if self.roots is None else self.roots
+            if not damp:
+                return Weighted(operator, roots, self._undamped_preferences(reusable), self.shape[0])
+            if given is not None and units:
+                given = Scaled(rows.row_scaled(given.operator, np.full(self.shape[0], np.ldexp(1.0, -units))))
+            preferences = replace(self._preferences(given), reusable=reusable)
+            return Penalised(operator, roots, self._penalty_or_identity, damp, preferences)
+        if given is not None and inverts:
             stacked = Scaled(given.operator.oriented(not adjoint).damped(0.0).adjoint)
         elif given is not None:
-            stacked = Scaled(given.operator.oriented(adjoint).damped(self._damp_for(given)))
-        preferences = replace(self._preferences(stacked), structure="auto", reusable=self._reusable)
+            stacked = Scaled(given.operator.oriented(adjoint).damped(float(np.ldexp(damp, units))))
+        preferences = replace(self._preferences(stacked), structure="auto", reusable=reusable)
         if adjoint:
             preferences = replace(preferences, near_null_space=None, reusable=None)
-        form = Damped(self.scaled.operator.oriented(adjoint), self._damp_for(self.scaled), preferences)
-        return self._damped.setdefault(adjoint, form)
+        return Damped(operator.oriented(adjoint), damp, preferences)
 
     def _reusable_set_up(self) -> tuple[Reusable | None, ndarray | None]:
         """What a matrix with other values may try first: a preconditioner, and candidate null vectors."""
-        chooser = (self._damped_form(False).solver if self.settings.damp else self.solver).chooser
+        chooser = self.design(False).solver.chooser
         if (route := chooser.latest) is None:
             return self._reusable, None
         side = route.left if chooser.subject.wide else route.right
@@ -157,16 +225,29 @@ class Problem:
         goal: Goal,
         budget: Budget,
         observer: Observer | None,
+        quantity: Quantity = Quantity.INVERSE,
     ) -> Solved:
         """Solve for one block, given and returned in the caller's units."""
-        if self.scaled.is_zero:
-            return self._of_zero_matrix(D, X0, adjoint)
-        return self.form(adjoint).solve(D, X0, noise, goal, budget, observer)
+        # The penalty alone has a covariance.
+        if self.is_zero and not (self._damp and quantity in (Quantity.COVARIANCE, Quantity.VARIANCES)):
+            return self._of_zero_matrix(D, X0, adjoint, quantity)
+        units = self.form(adjoint, quantity, noise is not None)
+        solved = units.solve(D, X0, noise, goal, budget, observer)
+        if self.roots is not None and not adjoint and solved.imbalance.any():
+            share = blocks.ratio(solved.residual_norm, self._data_norms(D))
+            solved.imbalance = np.where((solved.imbalance > 0) & (share < np.inf), share, 0.0)
+        if isinstance(units.form, Tuned):
+            return SolvedWithDamp(**vars(solved), damp=np.ldexp(units.form.damps, -self._damp_units))
+        return solved
+
+    def _data_norms(self, D: ndarray, weighted: bool = True) -> ndarray:
+        D = self.roots[:, None] * D if weighted and self.roots is not None else D
+        return blocks.norms(np.array(D, order="C")) if D.size else np.zeros(D.shape[1])
 
     def steps(
         self, D: ndarray, X0: ndarray | None, goal: Goal, budget: Budget
     ) -> Iterator[tuple[Record, ndarray]]:
-        while self.scaled.is_zero or D.shape[1] == 0:
+        while self.is_zero or D.shape[1] == 0:
             still = self._of_zero_matrix(D, X0, False)
             residual_norm = float(still.residual_norm.max(initial=0))
             yield (
@@ -177,9 +258,12 @@ class Problem:
             )
         yield from self.form(False).steps(D, X0, goal, budget)
 
-    def _of_zero_matrix(self, D: ndarray, X0: ndarray | None, adjoint: bool) -> Solved:
-        X = np.zeros((self.shape[0 if adjoint else 1], D.shape[1]), np.result_type(self.dtype, D))
-        norms = blocks.norms(np.array(D, order="C")) if D.size else np.zeros(D.shape[1])
+    def _of_zero_matrix(
+        self, D: ndarray, X0: ndarray | None, adjoint: bool, quantity: Quantity = Quantity.INVERSE
+    ) -> Solved:
+        size = quantity.shape(self.shape, adjoint)[0]
+        X = np.zeros((size, D.shape[1]), np.result_type(self.dtype, D))
+        norms = self._data_norms(D, weighted=quantity is Quantity.INVERSE and not adjoint)
         ends: list[Status | Failure] = [Status.CONVERGED] * norms.size
         inner = "direct" if self.settings.inner == "auto" else self.settings.inner
         X, exact = X if X0 is None else X + X0, np.zeros(norms.size)

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._algebra.status import NO_MEMORY, UNPROBED, RouteFailed
 from .._forms.scaled import Solved
+from .._forms.statistics import Quantity
 from .._inputs import arrays
 from .._inputs.options import as_given, checked_settings
 from .._inputs.vocabulary import MatrixLike, Settings, SolveOptions
@@ -87,6 +88,25 @@ class PseudoInverse(LinearOperator):
         within ``rtol`` times the norm of that column or row.
         """
         return converged(entries.entries(self._view, rows, cols)).x
+
+    def variances(self) -> ndarray:
+        """The diagonal of `covariance`: the variances of x, if each datum's is 1 over its weight."""
+        return converged(
+            entries.diagonal(self._view.statistic(Quantity.COVARIANCE, "variances"))
+        ).x.real.copy()
+
+    def covariance(self, rows: ArrayLike | slice, cols: ArrayLike | slice) -> ndarray:
+        """Entries of (MᴴWM)†, or with a damping of (MᴴWM + damp²LᴴL)†, indexed as in `entries`.
+
+        The error of an entry is within ``rtol`` times the norm of its column or row.
+        """
+        return converged(
+            entries.entries(self._view.statistic(Quantity.COVARIANCE, "covariance"), rows, cols)
+        ).x
+
+    def leverages(self) -> ndarray:
+        """The diagonal of the hat matrix M P. The error of each is within ``rtol`` times its square root."""
+        return converged(entries.diagonal(self._view.statistic(Quantity.HAT, "leverages"))).x.real.copy()
 
     def blocks(self) -> Iterator[tuple[slice, ndarray]]:
         """Each slice of columns with its dense block, in order. Only a few are held at a time."""

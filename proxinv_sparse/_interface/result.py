@@ -30,6 +30,7 @@ class Result:
     history: tuple[Record, ...]  #: one record for each proximal step
     method: str = ""  #: the route in words; empty if none was needed
     nullity: int | None = None  #: the dimension of the null space of M, or None if it was not counted
+    damp: float | ndarray = 0.0  #: the damping used; one per column if it was chosen for a block
 
     def __repr__(self) -> str:
         several = " (largest)" if np.size(self.error_estimate) > 1 else ""
@@ -43,6 +44,9 @@ class Result:
             "route": f"{self.inner}, {iterations} iterations",
             "method": self.method,
             "nullity": "" if self.nullity is None else str(self.nullity),
+            "damp": f"{np.max(self.damp):.3g}{several if np.ndim(self.damp) else ''}"
+            if np.any(self.damp)
+            else "",
         }
         return "\n".join(f"{name:15}{text}" for name, text in rows.items() if text)
 

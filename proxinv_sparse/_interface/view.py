@@ -7,26 +7,36 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
+from .._forms.statistics import Quantity
 from .._inputs import arrays
 from .._inputs.options import checked_settings
 from .._inputs.vocabulary import Settings, SolveOptions
+from .._runtime import clock
 from .._runtime.sizes import require_memory
 from .job import Job, Orientation
 from .problem import Problem
+
+_FIX_THE_DAMPING = "Solve first, and give the result's damp to pinv"
 
 
 @dataclass(frozen=True)
 class View:
     problem: Problem
     orientation: Orientation
+    quantity: Quantity = Quantity.INVERSE
+    deadline: float | None = None  #: that several jobs share
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.problem.shape if self.orientation.adjoint else self.problem.shape[::-1]
+        return self.quantity.shape(self.problem.shape, self.orientation.adjoint)
 
     @property
     def settings(self) -> Settings:
         settings = self.problem.settings
+        if self.deadline is not None:
+            settings = replace(settings, max_time=self.deadline - clock.now())
+        if self.quantity is not Quantity.INVERSE:  # these describe steps towards an x
+            return replace(settings, x0=None, mu=None, criterion=None, callback=None)
         # A start belongs to the space of x, which the adjoint maps from.
         return (
             replace(settings, x0=None) if self.orientation.adjoint and settings.x0 is not None else settings
@@ -41,17 +51,57 @@ class View:
     def T(self) -> Self:
         return replace(self, orientation=self.orientation.flipped(conjugate=True))
 
+    @property
+    def missing(self) -> ndarray | None:
+        """The rows of the data that are not read."""
+        weights = self.settings.weights
+        takes_data = self.quantity is Quantity.INVERSE and not self.orientation.adjoint
+        return weights == 0 if takes_data and weights is not None and not weights.all() else None
+
+    @property
+    def is_overdue(self) -> bool:
+        return self.deadline is not None and clock.now() > self.deadline
+
+    def within(self, seconds: float | None) -> Self:
+        """A view whose jobs must all end by then."""
+        return self if seconds is None else replace(self, deadline=clock.now() + seconds)
+
+    def statistic(self, quantity: Quantity, name: str) -> Self:
+        """The view that the method `name` reads."""
+        settings = self.settings
+        if settings.chooses_damp:
+            raise ValueError(f"{name} needs a damping that does not depend on d. {_FIX_THE_DAMPING}")
+        for option in ("mass", "noise", "gtol", "xtol"):
+            if getattr(settings, option) is not None:
+                raise ValueError(f"{name} cannot be combined with {option}")
+        if self.orientation.adjoint and self.problem.is_weighted:
+            raise ValueError(f"with weights or penalty, {name} belongs to P, and not to P.H or P.T")
+        return replace(self, quantity=quantity)
+
+    def require_meaning(self, settings: Settings) -> None:
+        if settings.penalty is not None and not settings.damp and settings.noise is None:
+            raise ValueError("penalty needs damp, which may be 'gcv', or noise")
+        if self.orientation.adjoint and settings.chooses_damp:
+            raise ValueError(
+                f"with a damping chosen from d, x is not linear in d and P has no adjoint. {_FIX_THE_DAMPING}"
+            )
+        for option in ("x0", "noise") if self.orientation.adjoint and self.problem.is_weighted else ():
+            if getattr(settings, option) is not None:
+                raise ValueError(f"with weights or penalty, P.H and P.T do not take {option}")
+
     def job(self, d: Any, options: SolveOptions | None = None) -> Job:
         settings = checked_settings(options, self.settings) if options else self.settings
         name = "the adjoint of M" if self.orientation.adjoint else "M"
-        data, is_vector = arrays.right_hand_sides(d, self.shape[::-1], name)
-        job = Job(self.problem, self.orientation, settings, data, is_vector)
+        self.require_meaning(settings)
+        data, is_vector = arrays.right_hand_sides(d, self.shape[::-1], name, self.missing)
+        job = Job(self.problem, self.orientation, settings, data, is_vector, quantity=self.quantity)
         require_memory((job.size, job.count), job.dtype)  # sparse data may be far smaller than its answer
         return job
 
     def unit_job(self, picked: ndarray, planned: int | None = None, **changes: Any) -> Job:
         """The job for these columns of the pseudo-inverse, with `changes` to the settings."""
         settings, count = replace(self.settings, **changes), self.shape[1]
+        self.require_meaning(settings)
         units = sp.csc_array(
             (np.ones(picked.size), picked, np.arange(picked.size + 1)), shape=(count, picked.size)
         )
@@ -60,7 +110,7 @@ class View:
             settings = replace(settings, x0=settings.x0 if starts.strides[1] == 0 else starts[:, picked])
         if settings.noise is not None:
             settings = replace(settings, noise=arrays.for_each_column("noise", settings.noise, count)[picked])
-        return Job(self.problem, self.orientation, settings, units, planned=planned)
+        return Job(self.problem, self.orientation, settings, units, planned=planned, quantity=self.quantity)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """For Dask's workers, which run this same release and redo the set-up."""

@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from ..._algebra.status import Status
 from ..._forms.scaled import Solved
+from ..._forms.statistics import Quantity
 from ..._inputs import arrays
 from ..._inputs.vocabulary import Settings
 from ..._runtime.sizes import require_memory
 from ..result import Result
 from ..solved import gathered
 from ..view import View
+from .selection import selected
 
 # Sorting the wanted entries by column takes three arrays of indices.
 _INDEX_BYTES = 24
@@ -25,15 +28,17 @@ def columns(P: View, picked: ndarray) -> Result:
 
 def whole(P: View) -> Result:
     require_memory(P.shape, P.column_dtype)
-    if P.shape[0] < P.shape[1] and _has_rows(P.problem.settings):
+    P = P.within(P.settings.max_time)
+    if P.shape[0] < P.shape[1] and _has_rows(P):
         result = _of_rows(columns(P.T, np.arange(P.shape[0])))
-        return replace(result, x=result.x.T)
+        if _rows_suffice(P, result):
+            return replace(result, x=result.x.T)
     return columns(P, np.arange(P.shape[1]))
 
 
 def diagonal(P: View) -> Result:
     places = np.arange(min(P.shape))
-    return _from_columns(P, places, places)
+    return _from_columns(P.within(P.settings.max_time), places, places)
 
 
 def entries(P: View, given_rows: Any, given_cols: Any) -> Result:
@@ -54,15 +59,30 @@ def entries(P: View, given_rows: Any, given_cols: Any) -> Result:
             "For a submatrix, use P.entries(*np.ix_(rows, cols))"
         ) from None
     require_memory(shape, P.column_dtype, _INDEX_BYTES)
-    by_rows = _has_rows(P.problem.settings) and np.unique(rows).size < np.unique(cols).size
+    P, by_rows = P.within(P.settings.max_time), np.unique(rows).size < np.unique(cols).size
     rows, cols = np.broadcast_to(rows, shape).ravel(), np.broadcast_to(cols, shape).ravel()
-    result = _of_rows(_from_columns(P.T, cols, rows)) if by_rows else _from_columns(P, rows, cols)
+    result = _from_rows(P, rows, cols) if by_rows else _from_columns(P, rows, cols)
     return replace(result, x=result.x.reshape(shape)[()])
 
 
-def _has_rows(settings: Settings) -> bool:
+def _has_rows(P: View) -> bool:
     """Whether solves with the transpose give the rows. A start or an early stop belongs to one side."""
-    return settings.x0 is None and not stops_early(settings)
+    settings = P.problem.settings
+    return settings.x0 is None and not stops_early(settings) and not settings.chooses_damp
+
+
+def _rows_suffice(P: View, result: Result) -> bool:
+    """Uneven weights can cost the adjoint more digits than the columns lose."""
+    return not (P.problem.is_weighted and result.status is Status.PRECISION_LIMIT)
+
+
+def _from_rows(P: View, rows: ndarray, cols: ndarray) -> Result:
+    if P.quantity is Quantity.COVARIANCE:  # it is Hermitian
+        result = _from_columns(P, cols, rows)
+        return replace(result, x=result.x.conj())
+    if _has_rows(P) and _rows_suffice(P, result := _from_columns(P.T, cols, rows)):
+        return _of_rows(result)
+    return _from_columns(P, rows, cols)
 
 
 def stops_early(settings: Settings) -> bool:
@@ -75,7 +95,19 @@ def _of_rows(result: Result) -> Result:
 
 
 def _from_columns(P: View, rows: ndarray, cols: ndarray) -> Result:
-    """The entries at these pairs. Each column is solved for once, and dropped when it has been read."""
+    """The entries at these pairs, each within rtol times the norm of its column."""
+    P.require_meaning(P.settings)
+    values, estimates = selected(P, rows, cols, int(np.count_nonzero(np.bincount(cols))))
+    left = np.isinf(estimates)
+    result = _by_solves(P, rows[left], cols[left])
+    values[left] = result.x
+    return replace(result, x=values)
+
+
+def _by_solves(P: View, rows: ndarray, cols: ndarray) -> Result:
+    """Each column is solved for once, and dropped when it has been read."""
+    if P.quantity is Quantity.COVARIANCE and np.array_equal(rows, cols):
+        P, rows = replace(P, quantity=Quantity.VARIANCES), np.zeros_like(rows)
     needed, counts = np.unique(cols, return_counts=True)
     order, starts = np.argsort(cols), np.concatenate([[0], np.cumsum(counts)])
     values, parts = np.empty(cols.size, P.column_dtype), []

@@ -14,6 +14,7 @@ from ..._forms.scaled import Solved
 from ..._io.store import Store
 from ..view import View
 from .entries import without_values
+from .selection import selected
 
 
 @dataclass(frozen=True)
@@ -39,9 +40,12 @@ def filled(
     seconds = None if order.deadline is None else order.deadline - time.time()
     if not blocks or (seconds is not None and seconds <= 0):
         return
-    job = P.unit_job(
-        np.concatenate(list(blocks.values())), layout.shape[-1], max_time=seconds, threads=threads
-    )
+    P = P.within(seconds)
+    if len(layout.shape) == 1:
+        blocks = yield from _by_selected_inversion(P, store, blocks)
+    if not blocks or P.is_overdue:
+        return
+    job = P.unit_job(np.concatenate(list(blocks.values())), layout.shape[-1], threads=threads)
     with closing(job.blocks()) as parts:  # type: ignore[type-var]
         solved = _one_by_one(parts)
         for block, picked in blocks.items():
@@ -57,6 +61,21 @@ def filled(
             yield Written(block, estimates, failed)
             if failure and job.budget.expired():
                 return
+
+
+def _by_selected_inversion(
+    P: View, store: Store, blocks: dict[int, ndarray]
+) -> Generator[Written, None, dict[int, ndarray]]:
+    """Write what it can of a diagonal. Returns the other blocks."""
+    places, rest, start = np.concatenate(list(blocks.values())), dict(blocks), 0
+    values, estimates = selected(P, places, places, places.size)
+    for block, picked in blocks.items():
+        span = slice(start, start := start + picked.size)
+        if np.isfinite(estimates[span]).all() and not P.is_overdue:
+            store.write(block, values[span].astype(store.array.layout.dtype), estimates[span], None)
+            del rest[block]
+            yield Written(block, estimates[span])
+    return rest
 
 
 def _one_by_one(parts: Iterator[tuple[slice, Solved]]) -> Iterator[tuple[Solved, int]]:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from ..._algebra import blocks
-from ..._inputs.matrices import is_operator
+from ..._inputs.matrices import Scaled, is_operator
 from ..._inputs.vocabulary import Settings
 from ..._io.store import Fingerprint
 from ..._proximal.criteria import Armijo, Luque
@@ -36,14 +36,20 @@ def fingerprint(P: View, picked: ndarray, diagonal: bool) -> Fingerprint:
         "matrix_shape": [int(size) for size in problem.shape],
         "matrix": _of_entries(problem) if has_entries else "operator",
         "inverse_of": [["M", "conjugate"], ["adjoint", "transpose"]][orientation.adjoint][conjugate],
-        "options": _options(P.settings),
+        "options": (options := _options(P.settings)),
         "diagonal": diagonal,
         "columns": "all" if takes_all else _digest(picked),
     }
     columns = None if takes_all else picked
-    if has_entries:
+    parts = (part for part in (problem.scaled, problem.penalty) if part is not None)
+    if not (probed := [part for part in parts if part.operator.entries is None]):
         return Fingerprint(fields, columns)
-    return Fingerprint(fields, columns, _probe(problem), _ROUNDINGS * operator.rounding / operator.norm)
+    probes = [_probe(part, problem.dtype) for part in probed]
+    if len(probes) > 1:  # they are compared as one array, so the penalty's is brought to the size of M's
+        shift = int(np.frexp(abs(probes[0]).max())[1] - np.frexp(abs(probes[1]).max())[1])
+        probes[1], options["penalty"] = blocks.times_power_of_two(probes[1], shift), f"operator {shift}"
+    rounding = max(part.operator.rounding / part.operator.norm for part in probed)
+    return Fingerprint(fields, columns, np.vstack(probes), _ROUNDINGS * rounding)
 
 
 def _digest(*arrays: ndarray) -> str:
@@ -63,17 +69,17 @@ def _of_entries(problem: Problem) -> str:
     return _of_sparse(sp.csr_array(problem.shape) if problem.scaled.is_zero else problem.matrix)
 
 
-def _probe(problem: Problem) -> ndarray:
-    """M times fixed vectors that look random."""
-    scaled, size = problem.scaled, problem.shape[1]
+def _probe(scaled: Scaled, dtype: np.dtype) -> ndarray:
+    """An operator times fixed vectors that look random."""
+    size = scaled.operator.shape[1]
     words = np.frombuffer(hashlib.shake_128(b"proxinv").digest(4 * _PROBES * size), "<i4")
-    vectors = (words / 2.0**31).reshape(size, _PROBES).astype(problem.dtype)
+    vectors = (words / 2.0**31).reshape(size, _PROBES).astype(dtype)
     return scaled.sign * blocks.times_power_of_two(scaled.operator.apply(vectors), scaled.exponent)
 
 
 def _options(settings: Settings) -> dict[str, Any]:
     """Those that change the answer. Budgets are left out, so that a larger one can finish a store."""
-    names = ["rtol", "rcond", "mass", "x0", "noise", "gtol", "xtol"]
+    names = ["rtol", "rcond", "mass", "x0", "noise", "gtol", "xtol", "weights", "penalty"]
     if settings.damp:
         names.append("damp")
     if stops_early(settings):

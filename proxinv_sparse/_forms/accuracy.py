@@ -1,0 +1,58 @@
+"""What forms share when they carry an error bound back from the problem that they wrap."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from .._algebra.blocks import EPS
+from .._algebra.status import AT_PRECISION_LIMIT, OUT_OF_BUDGET, Status
+from .._proximal.solver import Solver
+from .._proximal.task import Goal, Outcome
+from .._routes.certified import Certified
+from .._runtime.budget import Budget
+
+# The share of rtol that an inner solve is given at first, and how often it is asked for more.
+_FIRST_SHARE, _TRIES = 0.25, 3
+
+
+def bounding_route(solver: Solver, outcome: Outcome, goal: Goal, budget: Budget) -> Certified | None:
+    """A route that knows the smallest singular value, if `outcome` has bounds to carry back.
+
+    Without one they are withdrawn. The error of an answer that is exactly zero stays zero.
+    """
+    inexact = (outcome.error > 0) & (outcome.error < np.inf)
+    if not inexact.any():
+        return None
+    route = next((one for one in solver.search(goal.columns, budget) if one.smallest), None)
+    if route is None:
+        outcome.error[inexact] = np.inf
+        if budget.expired() and not goal.has_own_stop:
+            outcome.ends[inexact] = OUT_OF_BUDGET
+    return route
+
+
+def add_error(outcome: Outcome, error: ndarray) -> None:
+    outcome.error = np.where(outcome.error > 0, outcome.error + error, 0.0)
+
+
+def judged(outcome: Outcome, goal: Goal) -> Outcome:
+    """The verdict of `rtol` on the new bound. Other stops stand."""
+    if not goal.has_own_stop:
+        within, met = outcome.estimate <= goal.rtol, outcome.ends == Status.CONVERGED
+        outcome.ends[within & (outcome.ends != Status.NOISE)] = Status.CONVERGED
+        outcome.ends[met & ~within] = AT_PRECISION_LIMIT
+    return outcome
+
+
+def tightened(attempt: Callable[[Goal], Outcome], goal: Goal) -> Outcome:
+    """Where the way back magnifies an error by an amount that only the answer shows."""
+    rtol = _FIRST_SHARE * goal.rtol
+    for _ in range(_TRIES):
+        outcome = attempt(replace(goal, rtol=rtol))
+        short = ~outcome.failed & (outcome.estimate > goal.rtol)
+        if goal.has_own_stop or not short.any() or rtol <= 2 * EPS:
+            break
+        rtol = max(2 * EPS, rtol * _FIRST_SHARE * goal.rtol / min(outcome.estimate[short].max(), 1.0))
+    return judged(outcome, goal)

@@ -1,0 +1,242 @@
+"""Search for a damping, by generalised cross-validation or by the discrepancy principle.
+
+The dampings that are visited share their work. Each starts from the projection on the solutions at all the
+others, is solved only as well as the criterion needs, and may use the factor of another.
+"""
+
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+from numpy import ndarray
+from scipy.optimize import brentq
+
+from .._algebra import blocks
+from .._algebra.matrix import as_matrix, without_zeros
+from .._algebra.operator import Operator
+from .._algebra.power import Map
+from .._algebra.status import RouteFailed
+from .._preconditioners.cholesky import Cholesky
+from .._preconditioners.preconditioner import Work, product_seconds
+from .._runtime.budget import Budget, OutOfTime
+from .._runtime.lazy import lazy
+from .damping_model import Pencil, Projected, Spectrum
+
+# The first damping, and the widest range, relative to ‖A‖ / ‖L‖. Neighbours that are visited differ by _STEP.
+_FIRST, _RANGE, _STEP = 0.3, 1e7, 2.5
+# Up to this many unknowns, and entries of a dense A and L, the criterion is computed exactly.
+_DENSE_UNKNOWNS, _DENSE_ENTRIES = 128, 1e6
+# Random vectors for the trace of the hat matrix. They add half as much variance as the data's noise does.
+_PROBES = 2
+# A rough solve may leave this share of the degrees of freedom unfitted.
+_ROUGH = 2e-3
+# A minimum at which this share of the data's variance is unexplained may hide a better one further down.
+_UNEXPLAINED = 0.5
+_GRID_STEP = 1.02
+_FEWEST_ITERATIONS = 3
+# Seconds for each product of two entries in forming a normal matrix.
+_PAIR_SECONDS = 1e-8
+
+
+class _Normal:
+    """Rough solves with AᴴA + λ²LᴴL. It is factored whenever CG has cost as much as a factor would."""
+
+    def __init__(self, A: Operator, L: Operator, may_factor: bool) -> None:
+        self._A, self._L, self.iterations = A, L, 0
+        self._parts = [A.entries, L.entries] if A.entries and L.entries else []
+        self._may_factor, self._seconds = may_factor and bool(self._parts), 0.0
+        self._factor: Map | None = None
+        self._factored_at, self._solve_seconds = 0.0, 0.0
+        pairs = sum((np.diff(part.csr.indptr).astype(float) ** 2).sum() for part in self._parts)
+        self._price = _PAIR_SECONDS * pairs  # ever better estimates follow, as CG goes on
+        self._works: Iterator[Work] | None = None
+
+    @lazy
+    def _column_squares(self) -> list[ndarray]:
+        return [np.bincount(one.csr.indices, abs(one.csr.data) ** 2, one.shape[1]) for one in self._parts]
+
+    @lazy
+    def _grams(self) -> list:
+        return [part.adjoint.csr @ part.csr for part in self._parts]
+
+    def _cholesky(self, damp: float) -> Cholesky:
+        return Cholesky(as_matrix(self._grams[0] + damp**2 * self._grams[1]))
+
+    def _wants_factor(self, damp: float, budget: Budget) -> bool:
+        if not self._may_factor or damp == self._factored_at:
+            return False
+        while self._seconds > self._price:
+            self._works = self._works or self._cholesky(damp).works(budget)
+            if (work := next(self._works, None)) is None:
+                return True
+            self._price, self._solve_seconds = max(self._price, work.set_up_seconds), work.application_seconds
+        return False
+
+    def _refactor(self, damp: float, budget: Budget) -> None:
+        self._factor, self._factored_at, self._seconds = None, damp, 0.0
+        try:
+            apply = self._cholesky(damp).build(0.0, budget).application(0.0, budget)
+        except (RouteFailed, MemoryError):
+            self._may_factor = False
+            return
+
+        def factor(G: ndarray) -> ndarray:
+            apply(G, out := np.empty_like(G))
+            return out
+
+        self._factor = factor
+
+    def _preconditioner(self, damp: float) -> Map:
+        if self._factor or not self._parts:
+            return self._factor or np.copy
+        diagonal = without_zeros(self._column_squares[0] + damp**2 * self._column_squares[1])[:, None]
+        return lambda G: G / diagonal
+
+    def correction(self, B: ndarray, X: ndarray, damp: float, allowed: ndarray, budget: Budget) -> ndarray:
+        """What brings X to within about `allowed` of the least value of ‖A x - b‖² + λ²‖L x‖²."""
+        A, L, total = self._A, self._L, np.zeros_like(X)
+        G = A.adjoint.apply(A.residual(B, X)) - damp**2 * L.adjoint.apply(L.apply(X))
+        products = 2 * sum(map(product_seconds, self._parts))
+        while True:
+            gains: list[ndarray] = []
+            for gain in self._conjugate_gradients(total, G, damp):
+                gains.append(gain)
+                # What the last third of the iterations gained stands in for what is still to gain.
+                recent = sum(gains[-(len(gains) // 3 + 1) :])
+                if len(gains) >= _FEWEST_ITERATIONS and not (recent > allowed).any():
+                    return total
+                self.iterations += 1
+                self._seconds += products + (self._solve_seconds if self._factor else 0.0)
+                if budget.expired() or self.iterations > budget.iterations:
+                    raise OutOfTime
+                if self._wants_factor(damp, budget):
+                    self._refactor(damp, budget)
+                    break
+
+    def _conjugate_gradients(self, X: ndarray, G: ndarray, damp: float) -> Iterator[ndarray]:
+        """Moves X and its gradient G in place, and gives the fall of the objective at each iteration."""
+        A, L, precondition = self._A, self._L, self._preconditioner(damp)
+        P = precondition(G)
+        energy = blocks.dots(G, P)
+        while True:
+            image, penalty = A.apply(P), L.apply(P)
+            curvature = blocks.dots(image, image) + damp**2 * blocks.dots(penalty, penalty)
+            length = np.divide(energy, curvature, out=np.zeros(energy.size), where=curvature > 0)
+            blocks.add_multiples(X, length, P)
+            blocks.add_multiples(G, length, A.adjoint.apply(image), -1.0)
+            blocks.add_multiples(G, damp**2 * length, L.adjoint.apply(penalty), -1.0)
+            yield length * energy
+            Z, before = precondition(G), energy
+            energy = blocks.dots(G, Z)
+            blocks.scale_and_add(P, np.divide(energy, before, out=np.zeros(energy.size), where=before > 0), Z)
+
+
+class DampingSearch:
+    """For the data b, of norm 1. `observed` marks the rows of A that have a weight."""
+
+    def __init__(
+        self, A: Operator, L: Operator, b: ndarray, observed: ndarray, may_factor: bool, with_trace: bool
+    ) -> None:
+        self._count, self._unit = int(observed.sum()), A.norm / L.norm
+        self.damp = _FIRST * self._unit  #: the latest
+        self._visited: list[float] = []
+        self._normal, size = _Normal(A, L, may_factor), A.shape[1]
+        self._exact: list[Spectrum] = []
+        self._columns: list[Projected] = []
+        if size <= _DENSE_UNKNOWNS and (A.shape[0] + L.shape[0]) * size <= _DENSE_ENTRIES:
+            units = np.eye(size, dtype=A.dtype)
+            pencil = Pencil.of(A.apply(units), L.apply(units), self._unit)
+            ones = np.ones(pencil.squares.size)
+            self._exact = [
+                pencil.spectrum(b),
+                Spectrum(pencil.squares, ones, max(self._count - ones.size, 0)),
+            ]
+            self._visited = [self._unit / _RANGE, self._unit * _RANGE]
+            return
+        signs = np.sign(blocks.random_block(b.size, _PROBES * with_trace, np.dtype(float), "trace"))
+        self._B = np.ascontiguousarray(np.column_stack([b, signs * observed[:, None]]))
+        self._columns = [Projected(A, L, column) for column in self._B.T]
+
+    def _misfit(self, damps: ndarray) -> ndarray:
+        """‖r‖²"""
+        return (self._exact[0] if self._exact else self._columns[0].spectrum).left(damps, 2)
+
+    def _freedom(self, damps: ndarray) -> ndarray:
+        """The trace of I - H."""
+        probes = self._exact[1:] or [column.spectrum for column in self._columns[1:]]
+        return np.maximum(np.mean([probe.left(damps, 1) for probe in probes], axis=0), blocks.EPS)
+
+    def _visit(self, damp: float, allowed: ndarray, budget: Budget) -> None:
+        X = np.ascontiguousarray(np.column_stack([column.solution(damp) for column in self._columns]))
+        correction = self._normal.correction(self._B, X, damp, np.maximum(allowed, blocks.EPS**1.5), budget)
+        for column, x in zip(self._columns, correction.T, strict=True):
+            column.add(np.ascontiguousarray(x), damp)
+        self.damp = damp
+        self._visited.append(damp)
+
+    def learn(self, x: ndarray, damp: float) -> None:
+        """Take in an accurate solution."""
+        for column in self._columns[:1]:
+            column.add(x, damp)
+
+    def best_iterate(self) -> ndarray | float:
+        return self._columns[0].solution(self.damp) if self._columns else 0.0
+
+    def _further(self, downwards: bool) -> float | None:
+        """The next damping outside those visited, unless the range ends there."""
+        damp = min(self._visited) / _STEP if downwards else max(self._visited) * _STEP
+        return damp if 1 / _RANGE <= damp / self._unit <= _RANGE else None
+
+    def by_cross_validation(self, budget: Budget) -> float:
+        """Where ‖r‖² / trace(I - H)² is least."""
+        damp: float | None = self.damp
+        while True:
+            if damp is not None and not self._exact:
+                at = np.array([damp])
+                freedom = self._freedom(at)[0]
+                fitted = _ROUGH * max(min(self._count - freedom, freedom), 1.0)
+                self._visit(damp, fitted * np.array([self._misfit(at)[0] / freedom, *[1] * _PROBES]), budget)
+            low, high = min(self._visited), max(self._visited)
+            grid = np.geomspace(low, high, 1 + int(np.log(high / low) / np.log(_GRID_STEP)))
+            freedom = self._freedom(grid)
+            scores = self._misfit(grid) / freedom**2
+            best = _most_credible_minimum(scores, freedom)
+            explains = scores[best] * self._count**2 < _UNEXPLAINED
+            damp = self._further(downwards=True) if best == 0 or not explains else None
+            if damp is None and best == grid.size - 1:
+                damp = self._further(downwards=False)
+            if damp is None:
+                return float(grid[best])
+
+    def by_discrepancy(self, noise: float, budget: Budget) -> float:
+        """Where ‖r‖ comes to `noise`, or else the end of the range at which it is nearest."""
+
+        def excess(logarithm: float) -> float:
+            return float(self._misfit(np.exp([logarithm]))[0]) - noise**2
+
+        damp: float | None = None if self._visited else self.damp
+        for refined in count():
+            while damp is not None and not self._exact:
+                share = _ROUGH**2 if refined else _ROUGH**1.5
+                self._visit(damp, share * np.maximum(self._misfit(np.array([damp])), noise**2), budget)
+                too_large, too_small = (
+                    excess(np.log(min(self._visited))) > 0,
+                    excess(np.log(max(self._visited))) < 0,
+                )
+                damp = self._further(downwards=too_large) if too_large or too_small else None
+            low, high = np.log([min(self._visited), max(self._visited)])
+            if excess(low) >= 0 or excess(high) <= 0:
+                return float(np.exp(low if excess(low) >= 0 else high))
+            damp = float(np.exp(brentq(excess, low, high)))
+            if refined:
+                break
+        assert damp is not None
+        return damp
+
+
+def _most_credible_minimum(scores: ndarray, freedom: ndarray) -> int:
+    """A score is an estimate from `freedom` squares. With few of them a low score is likely to be luck."""
+    padded = np.pad(scores, 1, constant_values=np.inf)
+    minima = np.flatnonzero((scores <= padded[:-2]) & (scores <= padded[2:]))
+    cautious = scores[minima] * (1 + 3 * np.sqrt(2 / np.maximum(freedom[minima], 1e-2)))
+    return int(minima[np.argmin(cautious)])

@@ -1,0 +1,73 @@
+"""The covariance (AᴴA)† = A†A†ᴴ and the hat matrix A A† = A†ᴴAᴴ, by solves that never form AᴴA."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+import numpy as np
+from numpy import ndarray
+
+from .._algebra import blocks
+from .._proximal.task import Block, Goal, Outcome, Record
+from .._runtime.budget import Budget
+from .accuracy import add_error, bounding_route, tightened
+from .weighted import Design
+
+
+class Quantity(Enum):
+    """The matrix whose columns are solved for."""
+
+    INVERSE = auto()
+    COVARIANCE = auto()
+    VARIANCES = auto()  #: the covariance's diagonal as one row, which takes one solve a column and not two
+    HAT = auto()
+
+    def shape(self, shape: tuple[int, int], adjoint: bool) -> tuple[int, int]:
+        """For an M of this `shape`, or its adjoint."""
+        height, width = shape[::-1] if adjoint else shape
+        return {
+            Quantity.INVERSE: (width, height),
+            Quantity.COVARIANCE: (width, width),
+            Quantity.VARIANCES: (1, width),
+            Quantity.HAT: (height, height),
+        }[self]
+
+
+@dataclass(frozen=True)
+class Statistic:
+    design: Design
+    quantity: Quantity
+
+    def solve(self, block: Block, goal: Goal, budget: Budget) -> Outcome:
+        return tightened(lambda inner: self._attempt(block.D, inner, budget), goal)
+
+    def _attempt(self, D: ndarray, goal: Goal, budget: Budget) -> Outcome:
+        design, solver, is_hat = self.design, self.design.solver, self.quantity is Quantity.HAT
+        operator, data_norm = solver.operator, blocks.norms(D)
+        if is_hat:
+            below = np.zeros((operator.shape[0] - design.height, D.shape[1]), D.dtype)
+            D = operator.adjoint.precise_product(np.vstack([D, below]))
+        outcome = solver.oriented(True).solve(Block(D), goal, budget)
+        route = bounding_route(solver, outcome, goal, budget)
+        smallest = route.smallest if route else 1.0  # otherwise each error is zero or infinite
+        moved, misfit = design.rounding / smallest, outcome.residual_norm * outcome.inconsistent / smallest
+        add_error(outcome, moved * (2 * outcome.size + misfit))
+        if is_hat:  # the error stays relative to the whole column, whose norm is the root of the leverage
+            rounded = blocks.EPS * blocks.norms(D) if operator.compensates else operator.rounding * data_norm
+            add_error(outcome, rounded / smallest)
+            outcome.X = outcome.X[: design.height]
+        elif self.quantity is Quantity.VARIANCES:
+            outcome.error = outcome.error * (2 * outcome.size + outcome.error) / data_norm
+            outcome.size = outcome.size**2 / data_norm
+            outcome.X = outcome.size[None].astype(D.dtype)
+        else:
+            first, outcome = outcome, solver.solve(Block(outcome.X), goal, budget)
+            outcome.error = outcome.error + (first.error + moved * first.size) / smallest
+            outcome.ends[first.failed], outcome.history = (
+                first.ends[first.failed],
+                first.history + outcome.history,
+            )
+        return replace(outcome, inconsistent=False)
+
+    def steps(self, block: Block, goal: Goal, budget: Budget) -> Iterator[tuple[Record, ndarray]]:
+        raise TypeError("proximal_steps gives no statistics")
