@@ -23,11 +23,14 @@ _SEED = 0x9E3779B97F4A7C15
 _UNSHARED_PRODUCTS = 2**16
 
 
+def generator(stream: int | str) -> np.random.Generator:
+    number = crc32(stream.encode()) if isinstance(stream, str) else stream
+    return np.random.Generator(np.random.SFC64([_SEED, number]))
+
+
 def random_block(size: int, width: int, dtype: np.dtype, stream: int | str) -> ndarray:
     """Standard normal columns, the same on every call with the same `stream`."""
-    number = crc32(stream.encode()) if isinstance(stream, str) else stream
-    generator = np.random.Generator(np.random.SFC64([_SEED, number]))
-    return generator.standard_normal((size, width * (2 if dtype.kind == "c" else 1))).view(dtype)
+    return generator(stream).standard_normal((size, width * (2 if dtype.kind == "c" else 1))).view(dtype)
 
 
 def reals(X: ndarray) -> ndarray:

@@ -5,13 +5,10 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import scipy.sparse as sp
 from numpy import ndarray
 
-from .._runtime.budget import Budget
 from .._runtime.lazy import lazy
 from . import blocks
-from .matrix import Matrix, as_matrix
 from .operator import Operator
 
 #: Takes a block and returns a new block that nobody else holds.
@@ -27,6 +24,8 @@ class Traits:
 
     relative_rounding: float = blocks.EPS
     may_be_semidefinite: bool = False
+    is_hermitian: bool = False
+    takes_blocks: bool = False  #: it offers a `matmat` of its own
 
 
 class MatrixFree(Operator):
@@ -71,19 +70,5 @@ class MatrixFree(Operator):
             self.dtype,
             lambda X: np.vstack([self._forward(X), damp * X]),
             lambda Y: self._backward(Y[:height]) + damp * Y[height:],
-            Traits(self.traits.relative_rounding),
+            Traits(self.traits.relative_rounding, takes_blocks=self.traits.takes_blocks),
         )
-
-    def assembled(self, most_entries: float, budget: Budget) -> Matrix:
-        """The entries, from one product for each column or row, whichever are fewer."""
-        if self.shape[0] < self.shape[1]:
-            return self.adjoint.assembled(most_entries, budget).adjoint
-        size, pieces, entries = self.shape[1], [], 0
-        for start in range(0, size, 32):
-            budget.check()
-            units = np.eye(size, min(32, size - start), -start, self.dtype)
-            pieces.append(sp.csc_array(self.apply(units)))
-            entries += pieces[-1].nnz
-            if entries > most_entries:
-                raise MemoryError(f"the entries of the {self.shape[0]}×{size} operator do not fit in memory")
-        return as_matrix(sp.hstack(pieces))

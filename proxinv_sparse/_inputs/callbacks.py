@@ -56,6 +56,9 @@ class Product:
             raise
 
     def _by_columns(self, X: ndarray) -> ndarray:
+        if X.shape[1] == 1:
+            self._check(image := self.of_vector(X[:, 0]), 1, X.dtype)
+            return image.reshape(-1, 1)
         out = np.empty((X.shape[1], self.height), X.dtype)
         for j in range(X.shape[1]):
             image = self.of_vector(X[:, j])
@@ -71,11 +74,18 @@ class Product:
         if not np.can_cast(image.dtype, dtype, "same_kind"):
             raise TypeError(f"{self.label} returned {image.dtype} for a vector of {dtype}")
 
+    @property
+    def offers_blocks(self) -> bool:
+        return (
+            callable(getattr(self._owner, self._method.replace("vec", "mat"), None))
+            and not self._only_loops()
+        )
+
     def _own_block_product(self, dtype: np.dtype) -> Callable[[ndarray], Any] | None:
         """The operator's own matmat, if it has one that agrees with its matvec."""
-        product = getattr(self._owner, self._method.replace("vec", "mat"), None)
-        if product is None or self._only_loops():
+        if not self.offers_blocks:
             return None
+        product = getattr(self._owner, self._method.replace("vec", "mat"))
         X = blocks.random_block(self.width, 2, dtype, stream=8)
         expected = self._by_columns(X)
         # SciPy's sums and products of operators pass on blocks that their parts may not take.

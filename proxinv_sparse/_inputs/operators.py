@@ -75,7 +75,7 @@ def examined(name: str, given: Any, hermitian: bool) -> tuple[MatrixFree, float]
     positive = symmetric and blocks.dots(y, images[1])[0] >= 0
     if hermitian and not positive:
         raise ValueError(f"structure='psd' was declared, but {name} has eigenvalues of both signs")
-    traits = Traits(max(EPS, rounding, mismatch / size / 30), positive)
+    traits = Traits(max(EPS, rounding, mismatch / size / 30), positive, symmetric, forward.offers_blocks)
     return MatrixFree(shape, x.dtype, forward, backward, traits), forward.scale
 
 

@@ -36,17 +36,20 @@ class BlockCG(KrylovMethod):
     def __init__(self, system: System) -> None:
         super().__init__(system.space, system.width)
         self.system, space = system, system.space
-        self._start, self._first_sizes = system.recurred.copy(), space.norms(system.gradient)
+        self._start = system.recurred.copy()
+        if system.spectrum.dropped:
+            _scatter(system)
+        self._first_sizes = space.norms(system.gradient)
         self._basis, self._weights, inverse = self._factored(system.gradient.copy(), _DEPENDENT_AT_FIRST)
         self.directions = self._basis
         dropped = system.spectrum.dropped
         self._tracer = NullTracer(max(system.operator.rounding, dropped), inverse) if dropped else None
         # A wide operator's large null space would collect rounding, so there W is made afresh as Mᴴ U.
         height, width = system.operator.shape
-        self._preimage = self._start @ inverse if dropped and height < width else None
+        self._preimage = system.recurred @ inverse if dropped and height < width else None
         if self._tracer is not None:
             self._tracer.extend(
-                inverse, self._weights[:, :0], space.norms(self._start), self._preimage is None
+                inverse, self._weights[:, :0], space.norms(system.recurred), self._preimage is None
             )
         self._rho = self._first_rho = system.precondition(first=True)
         self._mark_stuck(False)
@@ -150,6 +153,22 @@ class BlockCG(KrylovMethod):
             system.update_gradient()
             extra_error += system.effect_of_gradient(self.space.norms(system.gradient - recurred))
         return error + extra_error, drift + extra_drift
+
+
+def _scatter(system: System) -> None:
+    """Start each column from a random point of the row space, about as far out as its step is long.
+
+    The Krylov spaces of neighbouring loads all but coincide. Telling them apart magnifies rounding in every
+    iteration, and with it the null part, which no basis is there to remove.
+    """
+    operator, space = system.operator, system.space
+    start = operator.adjoint.apply(operator.adjoint.random(system.width, "scatter")).astype(
+        system.gradient.dtype
+    )
+    system.multiply(start, squares := space.dots(start, start))
+    system.descend(
+        space.norms(system.gradient) / (operator.norm * system.lowest**0.5) / np.sqrt(squares), start
+    )
 
 
 def _definite_inverse(energies: ndarray) -> ndarray | None:

@@ -17,6 +17,7 @@ from .._algebra.status import AT_PRECISION_LIMIT, OUT_OF_BUDGET, TOO_SLOW, Route
 from .._algebra.step import ANY_STEP, Rule
 from .._krylov.head_start import HeadStart
 from .._routes.certified import Certified
+from .._routes.entry_error import entry_error
 from .._runtime.budget import Budget, OutOfTime
 from .criteria import Armijo, Luque, armijo_rule, luque_rule, relative_luque_rule
 from .loop import Iterate, proximal_loop
@@ -39,7 +40,7 @@ class Run:
         kinds: Iterable[type[Stop]] | None = None,
         head_start: HeadStart | None = None,
     ) -> None:
-        self.route, self.block, self.goal = route, block, goal
+        self.route, self.block, self.goal, self._operator = route, block, goal, operator
         self.iterate = Iterate(route.assembled or operator, block.D, block.X0, head_start=head_start)
         kinds = kinds or [kind for kind in STOPS if kind.applies(goal, block)]
         self._stops = [kind(route, block, goal, self.iterate) for kind in kinds]
@@ -61,6 +62,14 @@ class Run:
             if route.smallest:
                 with np.errstate(over="ignore", invalid="ignore"):
                     floor = route.floor(iterate.size, travelled[at], iterate.residual_norm, self._noise)
+                    if route.uncertainty:
+                        state = (
+                            iterate.X,
+                            iterate.working_residual,
+                            travelled[at],
+                            self.goal.rtol * iterate.size,
+                        )
+                        floor = floor + entry_error(route, self._operator, *state, budget)
                     unreached = self._remaining * (_given_or(step.metric_length, step_norm) + step.error)
                     error = step.error + unreached + floor + drift[at]
                     if route.right.present:

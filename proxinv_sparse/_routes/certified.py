@@ -92,7 +92,4 @@ class Certified:
     def floor(self, size: ndarray, travelled: ndarray, residual_norm: ndarray, noise: ndarray) -> ndarray:
         """The part of the error that no further step removes. `travelled` is ‖x0‖ plus every ‖Δ‖."""
         floor = EPS * size + (noise + self.left.angle * residual_norm) / self.smallest
-        if self.uncertainty:
-            misfit = residual_norm / self.smallest if self.left.present else 0.0
-            floor = floor + self.uncertainty / self.smallest * (travelled + misfit)
         return floor + (self.right.angle + EPS) * travelled if self.right.present else floor

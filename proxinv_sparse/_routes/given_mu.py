@@ -86,11 +86,10 @@ def _factors_quickly(subject: Subject, budget: Budget) -> bool:
 
 def _with_entries(chooser: Chooser, budget: Budget) -> Subject:
     subject = chooser.subject
-    return (
-        subject
-        if subject.matrix
-        else chooser.once("entries", partial(Assembly(subject).stand_in, budget), budget)
-    )
+    if subject.matrix:
+        return subject
+    route = chooser.once("assembly", lambda: Assembly(subject), budget)
+    return route.stand_in(partial(chooser.once, budget=budget), budget)
 
 
 def _preconditioned(chooser: Chooser, adjoint: bool, plain: Certified, budget: Budget) -> Certified:

@@ -40,6 +40,10 @@ class Price(NamedTuple):
     iteration_seconds: float = 0.0  #: for one column, if the number of iterations is only a guess
 
 
+#: The price of a route that has turned out not to suit its subject.
+OUT_OF_THE_QUESTION = Price(1e30)
+
+
 class Evidence(Protocol):
     """The ways to vouch for a stepper. They drive the proximal loop, which lies above the routes."""
 

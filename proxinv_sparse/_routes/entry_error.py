@@ -1,0 +1,71 @@
+"""How far the answer for an operator's entries A lies from the answer for the operator M itself.
+
+With E = M - A and the residual r, the two differ to first order by
+
+    -A†E x + A†A†ᴴ Eᴴr + (the null part of Eᴴ A†ᴴx).
+
+The bound by norms puts all of E along the smallest singular vector. Where that would cost the tolerance, the
+three terms are measured instead, by rough solves on products with M.
+"""
+
+import numpy as np
+from numpy import ndarray
+
+from .._algebra import blocks
+from .._algebra.operator import Operator
+from .._algebra.step import Residual, Rule, Stepper
+from .._runtime.budget import Budget
+from .certified import Certified
+
+# A bound within this share of the tolerance is not worth improving.
+_AFFORDABLE = 0.25
+# A product shows E only through its own rounding, which may cancel it. So each is taken at several scales.
+_SCALES, _MARGIN = (1.0, 0.7390851332151607, 1.3247179572447460), 4.0
+_ROUGH = Rule.within(lambda _, size: 0.5 * size)
+
+
+def entry_error(
+    route: Certified,
+    operator: Operator,
+    X: ndarray,
+    R: ndarray,
+    travelled: ndarray,
+    tolerance: ndarray,
+    budget: Budget,
+) -> ndarray:
+    """`travelled` is ‖x0‖ plus the length of every step, and R the residual of X."""
+    misfit = blocks.norms(R) / route.smallest if route.left.present else 0.0
+    bound = route.uncertainty / route.smallest * (travelled + misfit)
+    if (doubtful := np.flatnonzero(bound > _AFFORDABLE * tolerance)).size:
+        X, R = blocks.take(X, doubtful), blocks.take(R, doubtful)
+        # What a start had outside the null space is gone from X, and left its share of the tilt behind.
+        beyond = np.maximum(travelled[doubtful] - 2 * blocks.norms(X), 0) * route.right.present
+        measured = _measured(route, operator, X, R, budget) + route.uncertainty / route.smallest * beyond
+        bound[doubtful] = np.fmin(bound[doubtful], measured)
+    return bound
+
+
+def _measured(route: Certified, operator: Operator, X: ndarray, R: ndarray, budget: Budget) -> ndarray:
+    entries = route.assembled
+    assert entries is not None
+
+    def solved(stepper: Stepper, D: ndarray) -> tuple[ndarray, ndarray]:
+        step = stepper.step(Residual(D), route.shift, _ROUGH, budget)
+        return step.delta, (blocks.norms(step.delta) + step.error) * (1 + route.remaining)
+
+    sources = _differences(operator, entries, X)
+    if route.left.present:
+        sources += solved(route.adjoint_stepper, _differences(operator.adjoint, entries.adjoint, R))[0]
+    effects = solved(route.stepper, sources)[1]
+    if route.right.present:
+        tilts = _differences(operator.adjoint, entries.adjoint, solved(route.adjoint_stepper, X)[0])
+        if projector := route.right.basis or route.right.projector:
+            tilts -= projector.remove(tilts.copy(), budget)
+        effects += blocks.norms(tilts)
+    return _MARGIN * effects.reshape(len(_SCALES), -1).max(axis=0)
+
+
+def _differences(operator: Operator, entries: Operator, X: ndarray) -> ndarray:
+    """E X for each scale, side by side."""
+    scaled = np.hstack([scale * X for scale in _SCALES])
+    return entries.residual(operator.apply(scaled), scaled, precise=True)
