@@ -15,6 +15,10 @@ PAGE = ROOT / "docs" / "performance.md"
 SECTIONS = [
     "one_load",
     "many_columns",
+    "applications",
+    "millions",
+    "factors",
+    "estimates",
     "matrices",
     "matrix_free",
     "growth",

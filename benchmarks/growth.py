@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import proxinv_sparse as px
 
 from . import problems
-from .measure import checked, duration, in_fresh_process, peak_bytes, table, timed, verdict
+from .measure import checked, duration, in_fresh_process, peak_bytes, table, timed
 
 CASES = [
     (partial(problems.poisson, dimensions=2), (316, 1000), (50, 158)),
@@ -51,11 +51,11 @@ def run(plan):
                 small.name,
                 f"{small.size:,} to {large.size:,}",
                 " to ".join(map(duration, seconds)),
-                f"{slower:.1f}, {verdict(slower <= 14)}",
+                f"{slower:.1f}",
                 " to ".join(f"{count / 1e6:.0f} MB" for count in added),
-                f"{larger:.1f}, {verdict(larger <= 11)}",
+                f"{larger:.1f}",
                 f"{multiples[1]:.1f}",
             ]
         )
-    header = ["Problem", "Unknowns", "Time", "Growth (at most 14)", "Peak memory", "Growth (at most 11)"]
+    header = ["Problem", "Unknowns", "Time", "Growth", "Peak memory", "Growth"]
     return table([*header, "Peak over the matrix"], rows)

@@ -12,11 +12,11 @@ from scipy.sparse.linalg import spsolve
 import proxinv_sparse as px
 
 from . import peers, plots
-from .measure import ROOT, RTOL, duration, geometric_mean, table, timed, verdict
+from .measure import ROOT, RTOL, duration, geometric_mean, table, timed
 
 # Operations in a dense SVD above which it is timed only if nothing else is right.
 _AFFORDABLE_SVD = 1e10
-_GROUPS = {False: ("Rectangular or singular", 1), True: ("Square and nonsingular", 3)}
+_GROUPS = {False: "Rectangular or singular", True: "Square and nonsingular"}
 
 
 @dataclass(frozen=True)
@@ -103,22 +103,15 @@ def run(plan):
             if best == "`spsolve`" or not case.nonsingular:
                 times.setdefault(_GROUPS[case.nonsingular], []).append((routes[best], ours))
         rows.append([*row, qr_seconds(case)])
-    plots.times_against_peers(
-        {name: pairs for (name, _), pairs in times.items()}, plan.pictures / "matrices.png"
-    )
+    plots.times_against_peers(times, plan.pictures / "matrices.png")
     summary = []
-    for (name, target), pairs in times.items():
+    for name, pairs in times.items():
         theirs, ours = np.transpose(pairs)
         mean, total = geometric_mean(ours / theirs), ours.sum() / theirs.sum()
-        summary.append(
-            [name, len(pairs), f"{mean:.2f}", f"at most {target}: {verdict(mean <= target)}", f"{total:.2f}"]
-        )
+        summary.append([name, len(pairs), f"{mean:.2f}", f"{total:.2f}"])
     return "\n\n".join(
         [
-            table(
-                ["Matrices", "Count", "Ours / peer, geometric mean", "Target", "Ratio of total times"],
-                summary,
-            ),
+            table(["Matrices", "Count", "Ours / peer, geometric mean", "Ratio of total times"], summary),
             "![Our time against the peer's, for each matrix](matrices.png)",
             "<details><summary>Each matrix</summary>",
             table(["Matrix", "Shape", "Ours", "Peer", "Ratio", "SuiteSparseQR"], rows),

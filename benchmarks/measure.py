@@ -6,9 +6,12 @@ import re
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
+
+import proxinv_sparse as px
 
 #: The true relative error that we and the peers must reach.
 RTOL = 1e-8
@@ -57,6 +60,35 @@ def checked(x, answer, tolerance=RTOL):
     if not error <= tolerance:
         raise ArithmeticError(f"a solve missed its tolerance, with an error of {error:.0e}")
     return error
+
+
+def attempt(M, d, **options):
+    """A solve whose falling short is for a table to show."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", px.ConvergenceWarning)
+        return px.lstsq(M, d, **options)
+
+
+def timed_attempt(M, d, **options):
+    """The lesser time of two solves, since the first may load kernels. One that fails is not repeated."""
+    first, result = timed(lambda: attempt(M, d, **options), most=1)
+    second = timed(lambda: attempt(M, d, **options), most=1)[0] if result.converged else first
+    return min(first, second), result
+
+
+def outcome(seconds, result, error):
+    """The time, and what went wrong if anything did."""
+    if result.status is px.Status.BUDGET_EXHAUSTED:
+        return f"**timed out** at {duration(seconds)}"
+    if not result.converged:
+        return f"**declined** ({result.status.value}) at {duration(seconds)}"
+    return duration(seconds) if error <= RTOL else f"**wrong** in {duration(seconds)}"
+
+
+def shown(row):
+    """Print a row of a slow table as soon as it is done."""
+    print(*row, sep=" | ", flush=True)
+    return row
 
 
 def duration(seconds):

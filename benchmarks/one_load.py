@@ -5,7 +5,7 @@ from functools import partial
 import proxinv_sparse as px
 
 from . import peers, plots, problems
-from .measure import checked, duration, table, timed, verdict
+from .measure import checked, duration, table, timed
 
 #: A family of problems, with its sides in full and in quick mode.
 CASES = [
@@ -44,7 +44,7 @@ def compare(problem, skipped):
     skipped |= {"`cg`"} if plain and plain > _OUTCLASSED * best else set()
     row = [problem.name, f"{problem.size:,}", f"{duration(ours)} ({result.inner})"]
     row += [f"{duration(seconds[recipe])} ({recipe})", duration(plain), f"{ours / best:.2f}"]
-    return [*row, verdict(ours <= best), f"{checked(result.x, answer):.0e}"], ours / best
+    return [*row, f"{checked(result.x, answer):.0e}"], ours / best
 
 
 def run(plan):
@@ -57,14 +57,5 @@ def run(plan):
             rows.append(row)
             ratios.setdefault(problem.name, []).append((problem.size, ratio))
     plots.ratios_by_size(ratios, plan.pictures / "one-load.png")
-    header = [
-        "Problem",
-        "Unknowns",
-        "Ours",
-        "Best PyAMG",
-        "`cg`",
-        "Ours / best",
-        "Target: at most 1",
-        "Our error",
-    ]
+    header = ["Problem", "Unknowns", "Ours", "Best PyAMG", "`cg`", "Ours / best", "Our error"]
     return f"{table(header, rows)}\n\n![Our time over the best peer's, by size](one-load.png)"

@@ -32,7 +32,7 @@ class Problem:
         return load + 0.1 * np.linalg.norm(load) * imbalance, answer
 
 
-def _canonical(matrix):
+def canonical(matrix):
     matrix = sp.csr_array(matrix)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
@@ -40,7 +40,7 @@ def _canonical(matrix):
     return matrix
 
 
-def _kron(factors):
+def kron(factors):
     return reduce(lambda left, right: sp.kron(left, right, format="csr"), factors)
 
 
@@ -48,10 +48,10 @@ def poisson(side, dimensions):
     """Finite differences on a grid, with Dirichlet boundaries."""
     line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
     terms = (
-        _kron([line if axis == along else sp.eye_array(side) for axis in range(dimensions)])
+        kron([line if axis == along else sp.eye_array(side) for axis in range(dimensions)])
         for along in range(dimensions)
     )
-    return Problem(f"{dimensions}D Poisson", _canonical(sum(terms)), np.empty((side**dimensions, 0)))
+    return Problem(f"{dimensions}D Poisson", canonical(sum(terms)), np.empty((side**dimensions, 0)))
 
 
 def neumann_tetrahedra(side):
@@ -62,22 +62,24 @@ def neumann_tetrahedra(side):
     mesh = skfem.MeshTet.init_tensor(*[np.linspace(0, 1, side)] * 3)
     nodes = mesh.p + np.random.default_rng(0).uniform(-0.15, 0.15, mesh.p.shape) / side
     matrix = laplace.assemble(skfem.Basis(skfem.MeshTet(nodes, mesh.t), skfem.ElementTetP1(), intorder=0))
-    return Problem("3D Neumann, tetrahedra", _canonical(matrix), np.full((side**3, 1), side**-1.5))
+    return Problem("3D Neumann, tetrahedra", canonical(matrix), np.full((side**3, 1), side**-1.5))
 
 
-def free_solid(side, lame=1.5, shear=1.0):
-    """Linear elasticity on trilinear bricks, with no support."""
+def elastic_bricks(shape, lame, shear):
+    """The stiffness of a grid of nodes joined by trilinear unit cubes, and its orthonormal rigid motions."""
 
-    def assembled(element):
+    def along(side, in_test, in_trial):
+        element = {
+            (True, True): [[1.0, -1.0], [-1.0, 1.0]],
+            (True, False): [[-0.5, -0.5], [0.5, 0.5]],
+            (False, True): [[-0.5, 0.5], [-0.5, 0.5]],
+            (False, False): [[1 / 3, 1 / 6], [1 / 6, 1 / 3]],
+        }[in_test, in_trial]
         places = (sp.eye_array(side - 1, side, k=k) for k in (0, 1))
         return sum(element[i][j] * a.T @ b for (i, a), (j, b) in product(enumerate(places), repeat=2))
 
-    mass, stiffness = assembled([[1 / 3, 1 / 6], [1 / 6, 1 / 3]]), assembled([[1.0, -1.0], [-1.0, 1.0]])
-    slope = assembled([[-0.5, -0.5], [0.5, 0.5]])
-
     def derivatives(test, trial):
-        along = {(True, True): stiffness, (True, False): slope, (False, True): slope.T, (False, False): mass}
-        return _kron([along[axis == test, axis == trial] for axis in range(3)])
+        return kron([along(side, axis == test, axis == trial) for axis, side in enumerate(shape)])
 
     laplacian = sum(derivatives(axis, axis) for axis in range(3))
     matrix = 0
@@ -85,12 +87,15 @@ def free_solid(side, lame=1.5, shear=1.0):
         part = lame * derivatives(i, j) + shear * derivatives(j, i)
         part = part + shear * laplacian if i == j else part
         matrix = matrix + sp.kron(part, sp.coo_array(([1.0], ([i], [j])), shape=(3, 3)), format="csr")
-    points = np.indices([side] * 3).reshape(3, -1).T - (side - 1) / 2
-    modes = [np.tile(axis, side**3) for axis in np.eye(3)] + [
-        np.cross(axis, points).ravel() for axis in np.eye(3)
-    ]
-    kernel = np.column_stack([mode / np.linalg.norm(mode) for mode in modes])
-    return Problem("Free 3D solid", _canonical(matrix), kernel)
+    points = np.indices(shape).reshape(3, -1).T - (np.array(shape) - 1) / 2
+    modes = [np.tile(axis, len(points)) for axis in np.eye(3)]
+    modes += [np.cross(axis, points).ravel() for axis in np.eye(3)]
+    return canonical(matrix), np.column_stack([mode / np.linalg.norm(mode) for mode in modes])
+
+
+def free_solid(side):
+    """Linear elasticity on a cube of bricks, with no support."""
+    return Problem("Free 3D solid", *elastic_bricks([side] * 3, lame=1.5, shear=1.0))
 
 
 def weighted_gradient(side):
@@ -98,4 +103,4 @@ def weighted_gradient(side):
     line, eye = sp.eye_array(side - 1, side, k=1) - sp.eye_array(side - 1, side), sp.eye_array(side)
     gradient = sp.vstack([sp.kron(line, eye), sp.kron(eye, line)])
     weights = 10 ** np.random.default_rng(0).uniform(-1, 1, gradient.shape[0])
-    return _canonical(sp.diags_array(weights) @ gradient)
+    return canonical(sp.diags_array(weights) @ gradient)

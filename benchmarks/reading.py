@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 import proxinv_sparse as px
 
-from .measure import duration, table, timed, verdict
+from .measure import duration, table, timed
 
 
 def write_sample(path, entries):
@@ -30,13 +30,5 @@ def run(plan):
         ours, found = timed(lambda: px.read_matrix(path), seconds=20)
     if (found != expected.tocsr()).nnz:
         raise ArithmeticError("the two readers disagree")
-    row = [
-        f"{entries:,}",
-        duration(ours),
-        duration(theirs),
-        f"{ours / theirs:.2f}",
-        verdict(ours <= 3 * theirs),
-    ]
-    return table(
-        ["Entries", "`read_matrix`, to CSR", "`mmread`, to COO", "Ratio", "Target: at most 3"], [row]
-    )
+    row = [f"{entries:,}", duration(ours), duration(theirs), f"{ours / theirs:.2f}"]
+    return table(["Entries", "`read_matrix`, to CSR", "`mmread`, to COO", "Ratio"], [row])

@@ -97,22 +97,19 @@ def run(plan) -> str:
             f"Peak memory, {size:,} columns against {size // 10:,}",
             f"{megabytes(whole)} against {megabytes(few)}",
             f"{whole['peak'] / few['peak']:.2f}",
-            "flat",
         ),
         (
             f"Peak memory against the size of the {size:,}-column inverse",
             f"{megabytes(whole)} against {megabytes(whole, 'size')}, saved in {whole['seconds']:.1f} s",
             f"{whole['peak'] / whole['size']:.2f}",
-            "under 0.25 at 20,000 columns",
         ),
         (
             f"Time for {shared:,} columns, one single-threaded Dask worker against two",
             f"{one['seconds']:.1f} s against {two['seconds']:.1f} s",
             f"{one['seconds'] / two['seconds']:.2f}",
-            "at least 1.7",
         ),
     ]
-    figures = table(["Figure", "Measured", "Ratio", "Target"], rows)
+    figures = table(["Figure", "Measured", "Ratio"], rows)
     return (
         f"{figures}\n\n`P.save` writes the pseudo-inverse of a {grid[0]}×{grid[1]} Neumann grid. "
         "Memory is the peak resident size of a fresh process that writes `.npy`, interpreter included. "

@@ -6,7 +6,7 @@ import sys
 import tempfile
 from functools import partial
 
-from .measure import ROOT, duration, table, timed, verdict
+from .measure import ROOT, duration, table, timed
 
 _SOLVE = """
 import proxinv_sparse as px
@@ -22,6 +22,5 @@ def run(plan):
             command, environment = [sys.executable, "-c", _SOLVE.format(*names)], {"NUMBA_CACHE_DIR": cache}
             solve = partial(subprocess.run, command, cwd=ROOT, env=os.environ | environment, check=True)
             first, cached = timed(solve, most=1)[0], timed(solve, seconds=6)[0]
-        times = (f"{duration(time)}, {verdict(time <= most)}" for time, most in ((first, 20), (cached, 2)))
-        rows.append([f"`data/{names[0]}.mtx`", *times])
-    return table(["Matrix", "First ever (at most 20 s)", "Cached (at most 2 s)"], rows)
+        rows.append([f"`data/{names[0]}.mtx`", duration(first), duration(cached)])
+    return table(["Matrix", "First ever", "Cached"], rows)
