@@ -1,4 +1,4 @@
-"""Examples that draw their fields, against gauged systems that SuperLU can solve."""
+"""The Stokes and Maxwell examples, against gauged systems that SuperLU can solve."""
 
 import runpy
 import sys
@@ -36,3 +36,12 @@ def test_stokes(run):
     found = run("stokes.py")
     level = 1.0 * (found["free"] >= found["velocity"].N)[:, None]
     assert relative_error(found["result"].x, gauged(found["M"], found["d"], level)) < 1e-8
+
+
+def test_maxwell(run):
+    found = run("maxwell.py")
+    answer = gauged(found["M"], found["d"], found["gradient"])
+    for result in found["plain"], found["helped"]:
+        assert relative_error(result.x, answer) < 1e-8 and result.imbalance > 0.01
+    axial, iron = found["flux_density"][2], found["iron"][:, 0]
+    assert axial[iron].mean() > 10 * abs(axial[~iron]).mean()
