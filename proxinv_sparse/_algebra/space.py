@@ -3,6 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
+from .._kernels import combinations
 from . import blocks
 
 
@@ -30,6 +31,10 @@ class Space:
     def dots(self, X: ndarray, Y: ndarray) -> ndarray:
         """The real part of each column's inner product."""
         return self.total(blocks.dots(X, Y))
+
+    def products(self, X: ndarray, Y: ndarray, conjugate: bool = True) -> ndarray:
+        """xᴴy for each column, or else xᵀy."""
+        return self.total(combinations.products(X, Y, conjugate))
 
     def gram(self, X: ndarray, Y: ndarray) -> ndarray:
         """XᴴY"""

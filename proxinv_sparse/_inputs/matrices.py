@@ -5,16 +5,12 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy import ndarray
 
 from .._algebra import blocks
-from .._algebra.matrix import Matrix, without_zeros
+from .._algebra.matrix import Matrix
 from .._algebra.operator import Operator
 from . import arrays, operators
 from .callbacks import declared_field
-
-# A supplied null vector may have single precision: it is refined and tested again before use.
-_PLAUSIBLY_NULL = 1e-6
 
 
 @dataclass(frozen=True)
@@ -107,37 +103,3 @@ def mass(given: sp.csr_array, shape: tuple[int, int]) -> Matrix:
         raise ValueError("mass must be Hermitian positive definite")
     assert isinstance(result.operator, Matrix)
     return result.operator
-
-
-def unit_vectors(name: str, given: ndarray | None, operator: Operator) -> ndarray | None:
-    """Columns of length 1 in the operator's field, or None if there are none."""
-    if given is None or (columns := arrays.vectors(name, given, operator.shape)).size == 0:
-        return None
-    columns = np.ascontiguousarray(columns, np.result_type(columns, operator.dtype))
-    if not blocks.peaks(columns).all():
-        raise ValueError(f"{name} has a column of zeros")
-    columns = columns / blocks.norms(columns)
-    if columns.dtype != operator.dtype:
-        # Turned so that the real part is the larger, an imaginary part is either a new direction or rounding.
-        turned = columns * np.exp(-0.5j * np.angle((columns**2).sum(axis=0)))
-        further = turned.imag[:, np.linalg.norm(turned.imag, axis=0) > 1e-3]
-        columns = np.ascontiguousarray(np.hstack([turned.real, further]))
-        columns /= blocks.norms(columns)
-    return columns
-
-
-def require_null(vectors: ndarray, operator: Operator, rcond: float | None, precision: float | None) -> None:
-    image = operator.apply(vectors)
-    if isinstance(operator, Matrix) and rcond is None:  # a penalty row must not make all the others look null
-        misfits = blocks.norms(image / without_zeros(operator.row_sizes)[:, None])
-    else:
-        misfits = blocks.norms(image) / operator.norm
-    allowed = max(
-        _PLAUSIBLY_NULL, 2 * (rcond or 0.0), 10 * (precision or 0.0), 100 * operator.rounding / operator.norm
-    )
-    if (wrong := np.flatnonzero(misfits > allowed)).size:
-        raise ValueError(
-            f"null_space is wrong: M does not vanish on its column {wrong[0]} "
-            f"(‖M v‖ is {misfits[wrong[0]]:.0e} of ‖M‖‖v‖). "
-            "Vectors that are only nearly null belong in near_null_space"
-        )

@@ -8,6 +8,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy import ndarray
 
 from .._proximal.criteria import Armijo, Luque
@@ -16,6 +17,9 @@ from .spelling import meant
 from .vocabulary import Options, Settings, SolveOptions
 
 Check = Callable[[str, Any], Any]
+
+# A sparse null space with more columns than this stays sparse.
+_MOST_DENSE_VECTORS = 32
 
 
 def checked_settings(given: Mapping[str, Any], base: Settings | None = None) -> Settings:
@@ -155,6 +159,11 @@ def _matrix_or_operator(name: str, value: Any) -> Any:
     return value if matrices.is_operator(value) else arrays.compressed(name, value)
 
 
+def _null_space(name: str, value: Any) -> Any:
+    many = sp.issparse(value) and value.ndim == 2 and value.shape[1] > _MOST_DENSE_VECTORS
+    return arrays.compressed(name, value) if many else arrays.dense(name, value)
+
+
 def _mass(name: str, value: Any) -> Any:
     if matrices.is_operator(value):
         raise TypeError(f"{name} must be a sparse or dense matrix, not an operator")
@@ -177,7 +186,7 @@ _CHECKS: dict[str, Check] = {
     "inner": _one_of("auto", "cg", "amg", "direct"),
     "structure": _one_of("auto", "general", "psd"),
     "preconditioner": _optional(_matrix_or_operator),
-    "null_space": _optional(arrays.dense),
+    "null_space": _optional(_null_space),
     "near_null_space": _optional(arrays.dense),
     "mass": _optional(_mass),
     "rcond": _optional(_number(lambda value: 0 <= value < 1, "at least 0 and less than 1")),

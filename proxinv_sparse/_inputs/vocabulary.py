@@ -37,7 +37,7 @@ class Options(SolveOptions, total=False):
     inner: Literal["auto", "cg", "amg", "direct"]
     structure: Literal["auto", "general", "psd"]
     preconditioner: MatrixLike | None
-    null_space: ArrayLike | None
+    null_space: MatrixLike | None
     near_null_space: ArrayLike | None
     mass: MatrixLike | None
     rcond: float | None
@@ -65,7 +65,7 @@ class Settings:
     inner: str = "auto"
     structure: str = "auto"
     preconditioner: MatrixLike | None = None
-    null_space: ndarray | None = None
+    null_space: MatrixLike | None = None
     near_null_space: ndarray | None = None
     mass: MatrixLike | None = None
     rcond: float | None = None

@@ -19,11 +19,10 @@ from .._forms.scaled import InCallersUnits, Observer, Solved
 from .._forms.statistics import Quantity, Statistic
 from .._forms.tuned import SolvedWithDamp, Tuned
 from .._forms.weighted import Design, Weighted, WeightedAdjoint
-from .._inputs import matrices, objective
+from .._inputs import matrices, null_vectors, objective
 from .._inputs.matrices import Scaled
 from .._inputs.precision import evident_precision
 from .._inputs.vocabulary import MatrixLike, Settings
-from .._projectors.basis import Basis
 from .._proximal.solver import Solver
 from .._proximal.task import Goal, Record
 from .._routes.subject import Preferences, Reusable
@@ -32,8 +31,6 @@ from .._runtime.lazy import lazy
 
 # A damping term more than 2**this times M would leave nothing of M in its units.
 _WIDEST_DAMPING = 400
-# A null vector that reaches no farther than this outside the others repeats them.
-_REPEATED = 1e-4
 
 
 class Problem:
@@ -63,16 +60,12 @@ class Problem:
         self._mass = None if settings.mass is None else matrices.mass(settings.mass, self.shape)
         given = settings.preconditioner
         self._preconditioner = None if given is None else matrices.preconditioner(given, self.shape)
-        self._null = matrices.unit_vectors("null_space", settings.null_space, operator)
-        self._near_null = matrices.unit_vectors("near_null_space", settings.near_null_space, operator)
-        self._declared_null = None
-        if self._null is not None and not self.scaled.is_zero:
-            try:
-                matrices.require_null(self._null, operator, settings.rcond, self._precision)
-                self._declared_null = self._null if previous is None or self._precision else None
-            except ValueError:
-                if previous is None and not checked:
-                    raise
+        entries = operator.entries
+        self._precision = (
+            None if entries is None else evident_precision(entries.csr.data, self.scaled.exponent)
+        )
+        self._null = null_vectors.checked(settings, operator, self._precision, previous is not None, checked)
+        self._near_null = null_vectors.unit_vectors("near_null_space", settings.near_null_space, operator)
         self._reusable: Reusable | None = None
         self._old_null: ndarray | None = None
         if previous is not None and previous.dtype == self.dtype and not previous.is_zero:
@@ -89,30 +82,24 @@ class Problem:
         return csr
 
     @lazy
-    def _precision(self) -> float | None:
-        matrix = self.scaled.operator.entries
-        return None if matrix is None else evident_precision(matrix.csr.data, self.scaled.exponent)
-
-    @lazy
     def solver(self) -> Solver:
         """For M itself."""
         reusable = None if self._damp or self.is_weighted else self._reusable
         return Solver.of(self.scaled.operator, self._undamped_preferences(reusable))
 
     def _undamped_preferences(self, reusable: Reusable | None) -> Preferences:
-        candidates = [part for part in (self._null, self._near_null, self._old_null) if part is not None]
+        candidates = [
+            part for part in (self._null.dense, self._near_null, self._old_null) if part is not None
+        ]
         candidates = [part for part in candidates if part.shape[0] == min(self.shape) and part.shape[1]]
-        preferences = replace(
+        return replace(
             self._preferences(self._preconditioner),
             null_candidates=np.hstack(candidates) if candidates else None,
+            declared_null=self._null.declared,
+            sparse_null=self._null.sparse,
+            entries_are_rounded=bool(self._precision),
             reusable=reusable,
         )
-        if self._declared_null is not None:
-            declared = Basis.empty(self.scaled.operator).extended(self._declared_null, _REPEATED).dense
-            preferences = replace(
-                preferences, declared_null=declared, entries_are_rounded=bool(self._precision)
-            )
-        return preferences
 
     @lazy
     def is_zero(self) -> bool:
@@ -139,7 +126,7 @@ class Problem:
             form = self.solver.oriented(adjoint)
         if self._mass is not None:
             form = InMassNorms(self.solver.oriented(adjoint), self._mass)
-        if self.settings.rcond is None and not (self.settings.damp or self.penalty) and self._precision:
+        if self._null.rcond is None and not (self.settings.damp or self.penalty) and self._precision:
             form = WithRoundedEntries(form, self.design(False).solver, self._precision)
         return InCallersUnits(form, self.dtype, self.scaled.exponent, self.scaled.sign)
 
@@ -151,8 +138,8 @@ class Problem:
 
     def _preferences(self, preconditioner: Scaled | None) -> Preferences:
         settings, near_null = self.settings, self._near_null
-        if near_null is None and self._null is not None and self._null.shape[1] > 1:
-            near_null = self._null
+        if near_null is None and self._null.dense is not None and self._null.dense.shape[1] > 1:
+            near_null = self._null.dense
         inverts = matrices.is_operator(settings.preconditioner)
         given = None if preconditioner is None else preconditioner.operator
         nearby = None if given is None or inverts else given.entries
@@ -160,7 +147,12 @@ class Problem:
         if nearby is not None and nearby.dtype.kind == "c" and self.dtype.kind != "c":
             raise TypeError("preconditioner is complex, but M is real")
         return Preferences(
-            settings.inner, settings.structure, settings.rcond, nearby, given if inverts else None, near_null
+            settings.inner,
+            settings.structure,
+            self._null.rcond,
+            nearby,
+            given if inverts else None,
+            near_null,
         )
 
     @property

@@ -36,7 +36,7 @@ class Work:
 
 
 class Preconditioner(ABC):
-    """A way to approximate the inverse of one Hermitian semidefinite matrix."""
+    """A way to approximate the inverse of one matrix."""
 
     inner: str  #: the value of the option that asks for it
     words: str
@@ -44,6 +44,10 @@ class Preconditioner(ABC):
 
     def __init__(self, A: Matrix, near_null_space: ndarray | None = None) -> None:
         self.A, self.near_null_space = A, near_null_space
+
+    @classmethod
+    def suits(cls, matrix: Matrix) -> bool:
+        return True
 
     @abstractmethod
     def works(self, budget: Budget) -> Iterator[Work]:

@@ -79,6 +79,16 @@ class Iterate:
         self.X, self._at_zero = delta if self._at_zero else self.X + delta, False
         self._forget()
 
+    def restart(self, X: ndarray) -> None:
+        """Go on with zero data from other columns."""
+        self.X, self.D, self.columns = (
+            X,
+            np.zeros((self.D.shape[0], X.shape[1]), X.dtype),
+            np.arange(X.shape[1]),
+        )
+        self.spent = np.full(X.shape[1], self.spent.max())
+        self._forget()
+
     def keep(self, kept: ndarray) -> None:
         """Go on with the columns at these places only."""
         if kept.size < self.columns.size:

@@ -23,10 +23,11 @@ from .subject import Subject
 
 #: Null vectors that a route will collect before it gives way to one that needs no basis.
 MOST_NULL_VECTORS = {"cg": 32, "direct": 32, "amg": 256}
-# Ahead of a route that is quicker than this, a failed trial loses more than a good one gains.
-_TRIAL_SECONDS = 0.01
+#: Ahead of a route that is quicker than this, a failed trial loses more than a good one gains.
+TRIAL_SECONDS = 0.01
 # Multigrid on the square of anything but a gradient does little more than smooth.
 _SQUARED_SLOWDOWN = 10
+_PER_LEVEL_SQUARED = 8
 _MOST_DENSE_ROWS, _SECONDS_PER_PRODUCT = 1000, 3e-8
 
 
@@ -50,14 +51,15 @@ class CGRoute(Route):
     def is_ruled_out(self, findings: AbstractSet[Failure]) -> bool:
         too_large = VAST_NULL_SPACE if self.most_null_vectors > MOST_NULL_VECTORS["cg"] else LARGE_NULL_SPACE
         needs_basis = self.most_null_vectors > 0 and self.tier is not Tier.LAST_RESORT
-        return (self.energy and INDEFINITE in findings) or (needs_basis and too_large in findings)
+        vast = too_large in findings or self.subject.preferences.sparse_null is not None
+        return (self.energy and INDEFINITE in findings) or (needs_basis and vast)
 
     def prices(self, columns: int, budget: Budget) -> Iterator[Price]:
         products = self.subject.product_seconds * (1 if self.energy else 2)
         for work in self.works(budget):
             iteration = products + work.application_seconds
             seconds = work.set_up_seconds + work.iterations * iteration * (1 + block_cost(columns))
-            yield Price(_TRIAL_SECONDS + seconds, work.is_final, iteration)
+            yield Price(TRIAL_SECONDS + seconds, work.is_final, iteration)
 
     def prepare(self, attempt: Attempt) -> Certified:
         system, prepared = EnergySystem if self.energy else PrimalSystem, self.preconditioner(attempt.budget)
@@ -96,6 +98,12 @@ class PlainCG(CGRoute):
 
     def serves(self, inner: str) -> bool:
         return super().serves(inner) or (inner == "amg" and self.subject.matrix is not None)
+
+    def works(self, budget: Budget) -> Iterator[Work]:
+        """The normal equations of a mesh take the square of what M itself would."""
+        matrix = self.subject.matrix
+        depth = matrix.walk.depth if matrix is not None and self.subject.square and not self.energy else 0
+        yield Work(0.0, 0.0, FEWEST_ITERATIONS + _PER_LEVEL_SQUARED * depth**2)
 
     @property
     def most_null_vectors(self) -> int:

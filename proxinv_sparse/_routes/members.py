@@ -4,6 +4,7 @@ from .assembly import Assembly
 from .augmented import AugmentedFactor
 from .cg import PlainCG, PreconditionedCG
 from .cuts import WithDeclaredNullSpace, WithoutStrayLines
+from .on_matrix import KrylovOnMatrix
 from .rescaled import Rescaled
 from .route import Route
 from .square import ShiftedFactor, SquareFactor
@@ -17,6 +18,7 @@ ROUTES: tuple[type[Route], ...] = (
     ApproximateInverse,
     Rescaled,
     PreconditionedCG,
+    KrylovOnMatrix,
     PlainCG,
     ShiftedFactor,
     SquareFactor,

@@ -27,9 +27,9 @@ from .subject import Subject
 
 # Units are changed from the outset if they spread this far. A matrix with a strong diagonal can bear more,
 # since its preconditioners and factors even it out.
-_FAR_APART, _FAR_APART_ON_A_DIAGONAL = 1e3, 1e9
+_FAR_APART, _FAR_APART_ON_A_DIAGONAL = 100, 1e9
 # And they are changed after a failure if they spread this far, or differ this much from those tried.
-_APART = 100
+_APART = 30
 # A rectangular matrix is scaled on both sides only if a dense basis of its larger null space is this small.
 _MOST_BASIS_ENTRIES = 4e6
 _SIGNS_OF_POOR_UNITS = (SCALING_CHANGES_RANK, CROWDED, AT_PRECISION_LIMIT, SINGULAR)
@@ -105,12 +105,14 @@ class Rescaled(Detour):
                 else (even := np.ascontiguousarray(vectors / scales)) / blocks.norms(even)
             )
 
+        sparse = wishes.sparse_null
         preferences = replace(
             wishes,
             nearby=None,
             approximate_inverse=None,
             reusable=None,
             declared_null=None,
+            sparse_null=sparse and sparse.rescaled(1 / units.columns, np.ones(sparse.shape[1])),
             near_null_space=converted(wishes.near_null_space, units.columns[:, None]),
             null_candidates=converted(candidates, shorter),
             smallest=wishes.smallest * units.rows.min() * units.columns.min(),

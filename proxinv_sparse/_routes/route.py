@@ -12,6 +12,7 @@ from .._algebra.status import Failure
 from .._algebra.units import Units
 from .._factors.augmented import Augmented
 from .._factors.backend import BLOCK_SHARE
+from .._krylov.deflated import DeflatedStepper
 from .._krylov.driver import Trial
 from .._krylov.head_start import HeadStart
 from .._krylov.stepper import CGStepper
@@ -55,6 +56,8 @@ class Evidence(Protocol):
     def by_inverse_iteration(self, attempt: "Attempt", stepper: FactorStepper) -> Certified: ...
 
     def by_filter(self, attempt: "Attempt", augmented: Augmented, most_terms: int) -> Certified: ...
+
+    def by_random_loads(self, attempt: "Attempt", draft: DeflatedStepper) -> Certified: ...
 
     def in_callers_units(
         self, attempt: "Attempt", even: Certified, stand_in: Subject, units: Units

@@ -49,6 +49,7 @@ class Preferences:
     reusable: Reusable | None = None
     is_equilibrated: bool = False
     declared_null: ndarray | None = None  #: orthonormal vectors that must count as null
+    sparse_null: Matrix | None = None  #: many null vectors, which have been verified
     entries_are_rounded: bool = False
 
 
@@ -132,4 +133,6 @@ class Subject:
         vectors = np.full((matrix.shape[1], 1), matrix.shape[1] ** -0.5, matrix.dtype)
         vectors = vectors if given is None else np.hstack([vectors, given])
         misfits = matrix.space.norms(matrix.apply(vectors))
-        return bool(misfits.min() <= FACTOR_SHIFT * matrix.norm or not matrix.row_sizes.all())
+        return self.preferences.sparse_null is not None or bool(
+            misfits.min() <= FACTOR_SHIFT * matrix.norm or not matrix.row_sizes.all()
+        )

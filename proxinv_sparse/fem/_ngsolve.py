@@ -58,7 +58,9 @@ class Inverse(ngsolve.BaseMatrix):
             given = _values(given)
         elif isinstance(given, list | tuple) and given and isinstance(given[0], ngsolve.BaseVector):
             given = np.column_stack([_values(vector) for vector in given])
-        return arrays.vectors(name, arrays.dense(name, given), (self._free.size,) * 2)[self._free]
+        stays_sparse = name == "null_space" and sp.issparse(given) and given.ndim == 2
+        checked = arrays.compressed(name, given) if stays_sparse else arrays.dense(name, given)
+        return arrays.vectors(name, checked, (self._free.size,) * 2)[self._free]
 
     def _solved(self, inverse: PseudoInverse, x: Any) -> ndarray:
         self.result = None

@@ -124,7 +124,7 @@ class Prober:
             if not going.any():
                 return Probed(np.ascontiguousarray(np.hstack(found)), smallest_ritz, int(iterate.spent.max()))
             if step.cut_short.any():
-                raise _cut_short(iterate, budget)
+                raise cut_short(iterate, budget)
             if k == MOST_STEPS:
                 break
             iterate.keep(np.flatnonzero(going))
@@ -147,7 +147,7 @@ class Prober:
         iterate = Iterate(self.stepper.operator, None, null_vector)
         step = next(steps_with(iterate, self.stepper, self.shift, Rule(settled), budget))
         if step.cut_short.any():
-            raise _cut_short(iterate, budget)
+            raise cut_short(iterate, budget)
         if step.floored.any():
             raise RouteFailed(CROWDED)
         assert step.smallest_ritz is not None
@@ -178,6 +178,6 @@ class Prober:
         return Rule(settled)
 
 
-def _cut_short(iterate: Iterate, budget: Budget) -> Exception:
+def cut_short(iterate: Iterate, budget: Budget) -> Exception:
     spent = budget.expired() or iterate.spent.max() >= budget.iterations
     return OutOfTime() if spent else RouteFailed(TOO_SLOW)

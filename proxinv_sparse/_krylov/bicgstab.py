@@ -1,0 +1,56 @@
+"""BiCGStab (van der Vorst) for any square M, preconditioned on the right by B ≈ M⁻¹."""
+
+import numpy as np
+from numpy import ndarray
+
+from .._algebra import blocks
+from .._algebra.operator import Operator
+from .._kernels.combinations import combine
+from .._preconditioners.preconditioner import Application
+from .consistent import OnMatrix
+
+# The minimising step is lengthened where its cosine is under this, which keeps the coefficients accurate on
+# strong convection (Sleijpen and van der Vorst).
+_LEAST_COSINE = 0.7
+
+
+class BiCGStab(OnMatrix):
+    longest_stride = 4
+
+    def __init__(self, operator: Operator, R: ndarray, precondition: Application, smallest: float) -> None:
+        super().__init__(operator, R, precondition, smallest)
+        # A random shadow, unlike R itself, does not break down on a point load.
+        self.shadow = np.repeat(operator.random(1, "shadow"), R.shape[1], axis=1).astype(R.dtype)
+        self.residual, self.P = R.copy(), R.copy()
+        self.Y, self.Z, self.V, self.T = (np.empty_like(R) for _ in range(4))
+        self.rho = self.space.products(self.shadow, R)
+
+    def iterate(self) -> bool:
+        space, one, r, P, Y, Z, V, T = (
+            self.space,
+            self.ones,
+            self.residual,
+            self.P,
+            self.Y,
+            self.Z,
+            self.V,
+            self.T,
+        )
+        self.precondition(P, Y)
+        self.operator.apply(Y, V)
+        alpha = self.quotient(self.rho, space.products(self.shadow, V))
+        combine(-alpha, V, 0 * one, V, one, r)  # r -= α M B p
+        self.precondition(r, Z)
+        self.operator.apply(Z, T)
+        along, length = space.products(T, r), np.sqrt(space.dots(T, T))
+        cosine = blocks.ratio(abs(along), length * np.sqrt(space.dots(r, r)))
+        omega = self.quotient(along, length**2 * np.minimum(1.0, cosine / _LEAST_COSINE))
+        combine(alpha, Y, omega, Z, one, self.X)
+        combine(-omega, T, 0 * one, T, one, r)  # r -= ω M B r
+        previous, self.rho = self.rho, space.products(self.shadow, r)
+        beta = self.quotient(self.rho * alpha, previous * omega)
+        combine(one, r, -beta * omega, V, beta, P)  # p = r + β (p - ω M B p)
+        return bool(self.stuck.any())
+
+    def recurred_fall(self) -> ndarray:
+        return blocks.ratio(self.space.norms(self.residual), self._first)
