@@ -9,10 +9,6 @@ from .._kernels.combinations import combine
 from .._preconditioners.preconditioner import Application
 from .consistent import OnMatrix
 
-# The minimising step is lengthened where its cosine is under this, which keeps the coefficients accurate on
-# strong convection (Sleijpen and van der Vorst).
-_LEAST_COSINE = 0.7
-
 
 class BiCGStab(OnMatrix):
     longest_stride = 4
@@ -42,9 +38,7 @@ class BiCGStab(OnMatrix):
         combine(-alpha, V, 0 * one, V, one, r)  # r -= α M B p
         self.precondition(r, Z)
         self.operator.apply(Z, T)
-        along, length = space.products(T, r), np.sqrt(space.dots(T, T))
-        cosine = blocks.ratio(abs(along), length * np.sqrt(space.dots(r, r)))
-        omega = self.quotient(along, length**2 * np.minimum(1.0, cosine / _LEAST_COSINE))
+        omega = self.quotient(space.products(T, r), space.dots(T, T))
         combine(alpha, Y, omega, Z, one, self.X)
         combine(-omega, T, 0 * one, T, one, r)  # r -= ω M B r
         previous, self.rho = self.rho, space.products(self.shadow, r)

@@ -20,7 +20,7 @@ _DECADES, _UNSETTLED = 11, 40
 
 
 class OnMatrix(KrylovMethod):
-    longest_stride = 8
+    longest_stride, looseness = 8, 1e5
 
     def __init__(self, operator: Operator, R: ndarray, precondition: Application, smallest: float) -> None:
         """`smallest` is at most the smallest singular value that counts."""

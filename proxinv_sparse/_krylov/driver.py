@@ -15,11 +15,9 @@ from .._algebra.step import Candidate, InnerStep, Rule
 from .._runtime.budget import Budget
 from .method import KrylovMethod
 
-#: An iterate is set aside when its bound is within this many times the tolerance.
-NEARLY_MET = 100.0
 # Its measure is sharp once the bound on what is left is within this many times the distance. A bound that is
-# as far under the tolerance as it was over is not pushed further.
-_SHARP = 4.0
+# this far under the tolerance is not pushed further.
+_SHARP, _FAR_UNDER = 4.0, 100.0
 # A relative error that is too small to be worth measuring.
 _NEGLIGIBLE = 1e-13
 # A trial asks whether to go on at this iteration, and then whenever it has grown by this factor.
@@ -45,7 +43,7 @@ def take_step(method: KrylovMethod, rule: Rule, budget: Budget, trial: Trial | N
         if trial is not None and method.iteration >= review:
             review = _REVIEW_GROWTH * method.iteration
             spent |= space.anywhere(not trial(method.iteration, method.predicted_iterations()))
-        near = live & meets(bound / NEARLY_MET if rule.measured else bound)
+        near = live & meets(bound / method.looseness if rule.measured else bound)
         if spent or method.stuck.any() or near.any():
             met = near & meets(bound) if rule.measured else near
             distance = aside.distance(step, method) if rule.measured else np.full(live.size, np.inf)
@@ -57,7 +55,7 @@ def take_step(method: KrylovMethod, rule: Rule, budget: Budget, trial: Trial | N
                 total = bound + rounding
                 earlier = np.isfinite(distance) & (total > _NEGLIGIBLE * size)
                 if earlier.any():
-                    earlier &= (bound <= np.maximum(_SHARP * distance, rounding)) | meets(NEARLY_MET * bound)
+                    earlier &= (bound <= np.maximum(_SHARP * distance, rounding)) | meets(_FAR_UNDER * bound)
                     earlier &= meets(np.where(earlier, distance + total, total))
                 within = meets(total)
                 needless = (total <= _NEGLIGIBLE * size) | (not rule.measured)

@@ -14,7 +14,6 @@ from .._algebra import blocks
 from .._algebra.step import Residual
 from .._runtime.budget import UNLIMITED, Budget
 from .cg import ConjugateGradients
-from .driver import NEARLY_MET
 from .stepper import CGStepper, most_iterations
 
 
@@ -55,7 +54,7 @@ def _run_ahead(
     while not (stop.is_set() or cg.stuck[0] or cg.iteration + cg.longest_stride >= last):
         # The real bound is this over a lower bound on the eigenvalue.
         reduced = cg.space.norms(cg.system.Z) / cg.lanczos.gain**0.25
-        needed = blocks.ratio(reduced, NEARLY_MET * rtol * cg.step_size)[0]
+        needed = blocks.ratio(reduced, cg.looseness * rtol * cg.step_size)[0]
         if needed <= ritz and cg.iteration and needed <= (ritz := cg.smallest_ritz()):
             break
         cg.advance(last)

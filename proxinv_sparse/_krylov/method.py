@@ -14,6 +14,8 @@ class KrylovMethod(ABC):
     longest_stride = 1
     #: Whether a finished column saves no work, so that all wait for the last.
     ends_together = False
+    #: By about this factor its bound may exceed the error.
+    looseness = 100.0
     descent: Descent | None = None
 
     def __init__(self, space: Space, width: int) -> None:

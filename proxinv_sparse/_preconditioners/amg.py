@@ -21,10 +21,11 @@ class Multigrid(Preconditioner):
 
     def works(self, budget: Budget) -> Iterator[Work]:
         A = self.A
-        # Couplings that far outweigh the diagonal, as in elasticity, make for more iterations.
+        # Couplings that far outweigh the diagonal, as in elasticity, mean a search for rigid motions.
         hard = self.near_null_space is None and A.absolute_sum > 3 * np.sum(A.diagonal.real)
         iterations = _ITERATIONS_ON_A_SYSTEM if hard else _ITERATIONS
-        yield Work(5e-3 + 1.5e-7 * A.csr.nnz, _PRODUCTS_IN_A_CYCLE * product_seconds(A), iterations)
+        set_up = 5e-3 + (5e-7 if hard else 1.5e-7) * A.csr.nnz
+        yield Work(set_up, _PRODUCTS_IN_A_CYCLE * product_seconds(A), iterations)
 
     def build(self, shift: float, budget: Budget) -> Prepared:
         hierarchy = build_hierarchy(made_definite(self.A, shift, _MARGIN).csr, self.near_null_space, budget)

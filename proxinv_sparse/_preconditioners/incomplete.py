@@ -1,4 +1,4 @@
-"""An incomplete LU factor with no fill, for an unsymmetric matrix."""
+"""An incomplete LU factor that drops small entries, for an unsymmetric matrix."""
 
 from collections.abc import Iterator
 
@@ -7,13 +7,16 @@ from numpy import ndarray
 
 from .._algebra.blocks import seen_by
 from .._algebra.matrix import Matrix, without_zeros
-from .._kernels import incomplete, structure
+from .._kernels import incomplete
 from .._kernels.lanes import lane_groups
 from .._runtime.budget import Budget
 from .preconditioner import Preconditioner, Prepared, Work, product_seconds
 
+# Entries under this share of the diagonal are dropped, and so are the smallest beyond this many times A's.
+_DROP, _FILL = 1e-2, 3
+_ROWS_BETWEEN_CHECKS = 50_000
 # Iterations for each level of the graph, and what a zero block multiplies them by.
-_PER_LEVEL, _SADDLE_SLOWDOWN = 1.5, 10
+_PER_LEVEL, _SADDLE_SLOWDOWN = 1.0, 10
 
 
 class IncompleteLU(Preconditioner):
@@ -27,14 +30,30 @@ class IncompleteLU(Preconditioner):
         A = self.A
         lengths = np.diff(A.csr.indptr).astype(float)
         iterations = (20 + _PER_LEVEL * A.walk.depth) * (_SADDLE_SLOWDOWN if A.multipliers.any() else 1)
-        yield Work(2e-8 * A.csr.nnz + 5e-10 * (lengths**2).sum(), 1.5 * product_seconds(A), iterations)
+        yield Work(2e-8 * (lengths**2).sum(), _FILL * product_seconds(A), iterations)
 
     def build(self, shift: float, budget: Budget) -> Prepared:
-        A, rows = self.A, self.A.shifted(0.0).rows
+        A, size = self.A, self.A.shape[0]
         sign = np.sign(A.diagonal.real.sum()) or 1.0  # the Schur complement has the other sign
         expected = np.where(A.diagonal == 0, -sign * without_zeros(A.pivot_sizes), A.diagonal)
-        inverse = incomplete.eliminate(*rows, expected)
-        lower, upper = structure.split_triangles(*rows)
+        room, (starts, columns, _) = (_FILL / 2 * np.diff(A.csr.indptr)).astype(int) + 1, A.rows
+        lower, upper = (
+            (np.zeros_like(starts), np.empty(room.sum(), columns.dtype), np.empty(room.sum(), A.dtype))
+            for _ in range(2)
+        )
+        inverse = np.zeros(size, A.dtype)
+        for first in range(0, size, _ROWS_BETWEEN_CHECKS):
+            budget.check()
+            incomplete.eliminate(
+                A.rows,
+                expected,
+                _DROP,
+                room,
+                lower,
+                upper,
+                inverse,
+                (first, min(first + _ROWS_BETWEEN_CHECKS, size)),
+            )
 
         def apply(G: ndarray, out: ndarray) -> None:
             source, target = seen_by(inverse.dtype, G), seen_by(inverse.dtype, out)

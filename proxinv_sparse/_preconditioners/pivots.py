@@ -10,7 +10,7 @@ from .jacobi import scaling_by
 from .preconditioner import Preconditioner, Prepared, Work
 
 # Iterations for each level of the graph, and what a zero block multiplies them by.
-_PER_LEVEL, _SADDLE_SLOWDOWN = 6, 8
+_PER_LEVEL, _SADDLE_SLOWDOWN = 10, 8
 
 
 class Pivots(Preconditioner):

@@ -22,7 +22,7 @@ from .jacobi import scaling_by
 from .normal import normal_matrix
 from .preconditioner import Application, Preconditioner, Prepared, Work, product_seconds
 
-_ITERATIONS, _PRODUCTS_IN_A_CYCLE = 100, 3
+_ITERATIONS, _PRODUCTS_IN_A_CYCLE = 90, 1.5
 # Lanczos steps that bring the least Ritz value of a scaled stiffness under this, and leave a mass's above it.
 _LANCZOS_STEPS, _MASS_LIKE = 12, 0.12
 _MOST_UNKNOWNS = 0.75

@@ -19,7 +19,19 @@ class Projector(ABC):
 
     def removed_from(self, X: ndarray, budget: Budget = UNLIMITED) -> ndarray:
         """A copy of X without the null space. The second pass takes out what rounding left."""
-        return self.remove(self.remove(np.array(X, order="C")))
+        return self.remove(self.remove(np.array(X, order="C"), budget), budget)
 
     def __bool__(self) -> bool:
         return self.size != 0
+
+
+class Orthogonal(Projector):
+    """Several null spaces that are orthogonal to one another."""
+
+    def __init__(self, *parts: Projector) -> None:
+        self._parts = parts
+
+    def remove(self, X: ndarray, budget: Budget = UNLIMITED) -> ndarray:
+        for part in self._parts:
+            X[:] = part.removed_from(X, budget)
+        return X

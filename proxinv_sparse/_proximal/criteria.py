@@ -12,6 +12,8 @@ from .loop import Iterate
 
 # εₖ = _FIRST_EPS / (k + 1) ** _EPS_DECAY has a finite sum, and leaves half of rtol to rounding.
 _FIRST_EPS, _EPS_DECAY = 0.5, 1.25
+# A step that only confirms the one before is short. The unit is then this much finer, and εₖ as much larger.
+_MEASURING_STEP = 100
 
 
 @dataclass(frozen=True)
@@ -56,10 +58,11 @@ def relative_luque_rule(iterate: Iterate, k: int, r: float, accuracy: float, mea
 
     A step longer than the unit is then solved just as well as x is wanted, and a shorter one little better.
     """
-    eps, sizes = _FIRST_EPS / (k + 1) ** _EPS_DECAY, iterate.size
+    finer = _MEASURING_STEP if measured else 1
+    eps, sizes = finer * _FIRST_EPS / (k + 1) ** _EPS_DECAY, iterate.size
 
     def tolerance(columns: ndarray, size: ndarray) -> ndarray:
-        unit = accuracy * np.maximum(sizes[columns], size)
+        unit = accuracy / finer * np.maximum(sizes[columns], size)
         with np.errstate(under="ignore"):
             return eps * unit * (np.minimum(size, unit) / np.maximum(unit, blocks.TINY)) ** r
 

@@ -128,6 +128,8 @@ class Solver:
         search, attempted = self.search(goal.columns, budget, head_start), False
         wide = block.width >= _WIDE_BLOCK and not goal.follows_paper
         for route in (one for found in search for one in (wide and found.for_blocks, found) if one):
+            if route.is_too_rough(block.D, goal.rtol, self.operator.norm):  # its sharper form comes next
+                continue
             taken, attempted = len(outcome.history), True
             pending = self._attempt(route, block, goal, budget, outcome, pending, head_start)
             ends = set(outcome.ends[pending])

@@ -89,6 +89,15 @@ class Certified:
             return None
         return right if left is None else left + shape[1] - shape[0]
 
+    def is_too_rough(self, D: ndarray, rtol: float, norm: float) -> bool:
+        """Whether the data's null part, through the angle, would likely hold the error above rtol."""
+        basis = self.left.basis
+        if self.sharpened is None or not basis:
+            return False
+        null_part, norms = basis.space.norms(basis.vectors.adjoint.apply(D)), basis.space.norms
+        likely_size = norms(D) / (self.smallest * norm) ** 0.5
+        return bool((self.left.angle * null_part > rtol * likely_size * self.smallest).any())
+
     def floor(self, size: ndarray, travelled: ndarray, residual_norm: ndarray, noise: ndarray) -> ndarray:
         """The part of the error that no further step removes. `travelled` is ‖x0‖ plus every ‖Δ‖."""
         floor = EPS * size + (noise + self.left.angle * residual_norm) / self.smallest

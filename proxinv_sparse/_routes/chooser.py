@@ -36,7 +36,7 @@ _SET_UP_SHARE, _SET_UP_ITERATIONS = 0.65, 4
 _SECOND_OPINION_SECONDS = 60.0
 # A run with no prediction is taken to need half as much again. A failed trial is then a third of the solve.
 _STILL_TO_GO = 1.5
-# A trial may outlast a rival's low estimate by this factor before a better one is paid for.
+# Another route must cost this many times a low estimate before a better estimate is paid for.
 _UNPRICED_SLACK = 2.0
 
 
@@ -79,6 +79,10 @@ class _Offer:
     tier: Tier
     prices: Iterator[Price]
     price: Price = Price(0.0, is_final=False)  # noqa: RUF009
+
+    @property
+    def likely_seconds(self) -> float:
+        return self.price.seconds * (1 if self.price.is_final else _UNPRICED_SLACK)
 
     def refine(self) -> None:
         self.price = next(self.prices)
@@ -173,7 +177,7 @@ class Search:
     def _cheapest(self, queue: list[_Offer], findings: set[Failure]) -> _Offer | None:
         """No price is refined further than it takes to tell."""
         while open_offers := [offer for offer in queue if not self._is_futile(offer, findings)]:
-            best = min(open_offers, key=lambda offer: (offer.tier, offer.price.seconds))
+            best = min(open_offers, key=lambda offer: (offer.tier, offer.likely_seconds))
             if best.price.is_final:
                 return best
             best.refine()
@@ -194,12 +198,9 @@ class Search:
         def trial(spent: int, predicted: float) -> bool:
             ahead = (max(predicted, _STILL_TO_GO * spent) * (1 + columns) - spent) * iteration
             while True:
-                best = min(
-                    rivals,
-                    key=lambda rival: rival.price.seconds * (1 if rival.price.is_final else _UNPRICED_SLACK),
-                )
-                if best.price.is_final or ahead <= _UNPRICED_SLACK * best.price.seconds:
-                    return not best.price.is_final or ahead <= best.price.seconds
+                best = min(rivals, key=lambda rival: rival.likely_seconds)
+                if best.price.is_final or ahead <= best.likely_seconds:
+                    return ahead <= best.likely_seconds
                 best.refine()
 
         def routes_of(subject: Subject) -> Iterator[Certified]:

@@ -17,7 +17,7 @@ from ..._algebra.status import CROWDED, DEFICIENT, LARGE_NULL_SPACE, RouteFailed
 from ..._algebra.step import Candidate, Rule
 from ..._krylov.deflated import DeflatedStepper
 from ..._projectors.basis import Basis
-from ..._projectors.projector import Projector
+from ..._projectors.projector import Orthogonal, Projector
 from ..._routes.certified import Certified, NullSpace
 from ..._routes.route import Attempt
 from ..._routes.subject import Subject
@@ -31,9 +31,8 @@ _LOADS, _LEAST_SHARE, _RESIDUAL = 3, 0.1, 0.02
 # A column on zero data whose residual has fallen this far, and which is still this long, is a null vector.
 _SETTLED, _SURVIVES = 1e-10, 1e-3
 _MOST_NULL_VECTORS, _SEARCH_WIDTH = 24, 4
-# A basis is refined at once if its angle times the condition number is above this, since few loads would
-# then meet rtol. The step that refines it gains this much.
-_COARSE_BASIS, _REFINEMENT = 1e-5, 1e-4
+# The step that refines a basis gains this much.
+_REFINEMENT = 1e-4
 
 
 def by_random_loads(attempt: Attempt, draft: DeflatedStepper) -> Certified:
@@ -61,11 +60,7 @@ def by_random_loads(attempt: Attempt, draft: DeflatedStepper) -> Certified:
         NullSpace(True, *side) for side in (_with_angle(draft, right), _with_angle(draft.adjoint, left))
     )
     found = _certified(subject, draft, right_side, left_side, budget)
-    if not right.size:
-        return found
-    sharpen = partial(_sharpened, subject, draft, left, right)
-    coarse = found.left.angle * subject.rank.norm > _COARSE_BASIS * smallest
-    return sharpen(budget) if coarse and found.doubt is None else replace(found, sharpened=sharpen)
+    return replace(found, sharpened=partial(_sharpened, subject, draft, left, right)) if right else found
 
 
 def _deflated(draft: DeflatedStepper, left: Basis, right: Basis) -> DeflatedStepper:
@@ -199,7 +194,8 @@ def _certified(
         error = (
             4 * operator.space.norm(once - _cleared(once, draft.right, budget)) / operator.space.norm(once)
         )
-        right, left = (NullSpace(True, None, side.angle + error + 2 * EPS) for side in (right, left))
+        right = NullSpace(True, None, right.angle + error + 2 * EPS, Orthogonal(*stepper.right))
+        left = NullSpace(True, None, left.angle + error + 2 * EPS, Orthogonal(*stepper.left))
     elif not right.basis:
         right = left = NullSpace(False, right.basis)
     return Certified(stepper, stepper.adjoint, 0.0, draft.smallest, 0.0, right, left, doubt=doubt)

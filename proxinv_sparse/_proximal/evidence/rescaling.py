@@ -21,43 +21,47 @@ from .null_space import FINE, projected, with_basis
 
 # Rounding in M moves a null vector by up to this many times ε‖M‖/σ. No larger part is ever taken for that.
 _ROUNDING_MARGIN, _LARGEST_ROUNDING = 10, 1e-7
-_MOST_BASIS_ENTRIES = 2e7
+_MOST_BASIS_ENTRIES, _ROUGH_BASIS = 2e7, 1e-9
 
 
 def in_callers_units(attempt: Attempt, even: Certified, stand_in: Subject, units: Units) -> Certified:
-    matrix, budget, doubt = stand_in.operator, attempt.budget, even.doubt
+    return _lifted(attempt.subject.operator, stand_in.operator, units, even, attempt.budget)
+
+
+def _lifted(original: Operator, matrix: Operator, units: Units, even: Certified, budget: Budget) -> Certified:
     left = right = None
-    uneven = (even.right.present and spread_of(units.columns) > 1) or (
-        even.left.present and spread_of(units.rows) > 1
-    )
-    if uneven and doubt is None:
-        even = even if even.sharpened is None else even.sharpened(budget)
+    # The scaling magnifies what a rough basis lets through of the data's null part.
+    if even.sharpened is not None and even.left.angle * matrix.norm > _ROUGH_BASIS * even.smallest:
+        even = even.sharpened(budget)
+    doubt, sides = even.doubt, ((even.right, units.columns), (even.left, units.rows))
+    if doubt is None and (
+        uneven := [side for side, scales in sides if side.present and spread_of(scales) > 1]
+    ):
+        if even.sharpened is not None and any(side.basis is None for side in uneven):
+            even = even.sharpened(budget)
         right = _correction(matrix, even, units.columns, budget)
         shared = matrix.adjoint is matrix and units.rows is units.columns
         left = right if shared else _correction(matrix.adjoint, even.oriented(True), units.rows, budget)
         # A scaling can also make a singular value small.
-        original = attempt.subject.operator
+        null_vectors = None if right is None else right.in_callers_units()[0].dense
         if (
-            right is not None
-            and blocks.norm(original.apply(right.in_callers_units()[0].dense)) > STILL_NULL * original.norm
+            null_vectors is not None
+            and blocks.norm(original.apply(null_vectors)) > STILL_NULL * original.norm
         ):
             doubt = SCALING_CHANGES_RANK
-
-    def lifted(one: Certified) -> Certified:
-        stepper = RescaledStepper(replace(one, sharpened=None), units, left, right)
-        return replace(
-            one,
-            stepper=stepper,
-            adjoint_stepper=stepper.adjoint,
-            smallest=one.smallest / units.rows.max() / units.columns.max(),
-            right=_side(matrix, one, units.columns, right),
-            left=_side(matrix.adjoint, one.oriented(True), units.rows, left),
-            doubt=one.doubt or doubt,
-            reusable=None,
-            method=f"{one.method}, equilibrated",
-        )
-
-    return even.mapped(lifted)
+    stepper, sharpen = RescaledStepper(replace(even, sharpened=None), units, left, right), even.sharpened
+    return replace(
+        even,
+        stepper=stepper,
+        adjoint_stepper=stepper.adjoint,
+        smallest=even.smallest / units.rows.max() / units.columns.max(),
+        right=_side(matrix, even, units.columns, right),
+        left=_side(matrix.adjoint, even.oriented(True), units.rows, left),
+        doubt=doubt,
+        sharpened=sharpen and (lambda budget: _lifted(original, matrix, units, sharpen(budget), budget)),
+        reusable=None,
+        method=f"{even.method}, equilibrated",
+    )
 
 
 def _rounding(matrix: Operator, even: Certified, angle: float) -> float:
@@ -76,16 +80,18 @@ def _correction(matrix: Operator, even: Certified, scales: ndarray, budget: Budg
     """None if each null vector splits into null vectors of one unit each, as with redundant constraints."""
     if not even.right.present or spread_of(scales) == 1:
         return None
-    nullity: float | None = even.right.dimension
-    if nullity is None or nullity * scales.size > _MOST_BASIS_ENTRIES:
-        probes = projected(matrix, even, matrix.random(2, "units"), FINE, budget)
-        # Any weights that tell the units apart will do.
-        mixed = probes.X * np.cos(np.unique(scales, return_inverse=True)[1] * 1.0)[:, None]
-        allowed = _rounding(matrix, even, float(probes.error.max())) * max(1.0, float(probes.size.max()))
-        if blocks.norm(matrix.apply(mixed)) <= min(allowed, STILL_NULL) * matrix.norm:
-            return None
-        nullity = float(np.mean(probes.size**2))
-    if nullity * scales.size > _MOST_BASIS_ENTRIES:
+    side, Z = even.right, matrix.random(2, "units")
+    if projector := side.basis or side.projector:
+        probes, error = Z - projector.remove(Z.copy(), budget), side.angle * blocks.norm(Z)
+    else:
+        found = projected(matrix, even, Z, FINE, budget)
+        probes, error = found.X, float(found.error.max())
+    # Any weights that tell the units apart will do.
+    mixed = probes * np.cos(np.unique(scales, return_inverse=True)[1] * 1.0)[:, None]
+    rounding = _rounding(matrix, even, error / max(blocks.norm(probes), 1.0)) * blocks.norm(probes)
+    if blocks.norm(matrix.apply(mixed)) <= min(rounding, STILL_NULL) * matrix.norm:
+        return None
+    if (side.dimension or blocks.norm(probes) ** 2) * scales.size > _MOST_BASIS_ENTRIES:
         raise RouteFailed(UNEVEN_NULL_SPACE)
     return _oblique(matrix, even, scales, budget)
 
