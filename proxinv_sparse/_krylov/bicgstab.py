@@ -7,14 +7,14 @@ from .._algebra import blocks
 from .._algebra.operator import Operator
 from .._kernels.combinations import combine
 from .._preconditioners.preconditioner import Application
-from .consistent import OnMatrix
+from .consistent import ErrorBound, OnMatrix
 
 
 class BiCGStab(OnMatrix):
     longest_stride = 4
 
-    def __init__(self, operator: Operator, R: ndarray, precondition: Application, smallest: float) -> None:
-        super().__init__(operator, R, precondition, smallest)
+    def __init__(self, operator: Operator, R: ndarray, precondition: Application, bound: ErrorBound) -> None:
+        super().__init__(operator, R, precondition, bound)
         # A random shadow, unlike R itself, does not break down on a point load.
         self.shadow = np.repeat(operator.random(1, "shadow"), R.shape[1], axis=1).astype(R.dtype)
         self.residual, self.P = R.copy(), R.copy()

@@ -14,8 +14,6 @@ from .systems import System
 
 # Eight digits take about 9√κ iterations, and superlinear convergence saves a third.
 _ITERATIONS_PER_ROOT = 6
-# About the largest eigenvalue of a matrix that is scaled by its diagonal.
-_LARGEST_SCALED = 2.5
 # CG diverges once the rounding in a g that is computed afresh has spoilt pᴴg = gᴴz by this share.
 _SPOILT = 0.25
 
@@ -72,11 +70,9 @@ class ConjugateGradients(KrylovMethod):
         return self.lanczos.smallest_ritz()
 
     def predicted_iterations(self) -> float:
-        system = self.system
-        if system.setting.costly:
+        if self.system.setting.costly:
             return 0.0
-        largest = _LARGEST_SCALED if system.preconditioned else system.operator.norm ** (1 + system.factored)
-        return _ITERATIONS_PER_ROOT * (largest / self.smallest_ritz()) ** 0.5
+        return _ITERATIONS_PER_ROOT * (self.lanczos.largest_ritz() / self.smallest_ritz()) ** 0.5
 
     def narrow(self) -> bool:
         """Kernels take widths in powers of two, so a matrix gains little from dropping a few columns."""

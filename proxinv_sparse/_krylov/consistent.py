@@ -4,12 +4,14 @@ Their recurrences bound nothing, so the true residual is computed at each look a
 """
 
 from abc import abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray
 
 from .._algebra import blocks
 from .._algebra.operator import Operator
+from .._algebra.space import Space
 from .._preconditioners.preconditioner import Application
 from .method import KrylovMethod
 
@@ -17,18 +19,44 @@ from .method import KrylovMethod
 _PARTED = 1e-3
 # What a solve takes, with the bound on σ as loose as it is. Its rate is not trusted in the first iterations.
 _DECADES, _UNSETTLED = 11, 40
+# Relative to the rounding of a product: a residual that is summed precisely, and one at its floor.
+_NEAR_ROUNDING, _AT_ROUNDING = 1e3, 0.1
+# Without witnesses, and with them.
+_LOOSENESS = 1e5, 300.0
+
+
+@dataclass(frozen=True)
+class ErrorBound:
+    """From a residual r to the error e = M†r."""
+
+    smallest: float = 1.0  #: at most σ. At 1, the bound is the residual
+    #: Solutions y of Mᴴy = g for random g, over the share that one g is sure to have along any vector.
+    #: Since yᴴr = gᴴe, they measure the error itself, where ‖r‖/σ may be a hundred thousand times that.
+    witnesses: ndarray | None = None
+
+    def __call__(self, residual: ndarray, lengths: ndarray, space: Space) -> ndarray:
+        if self.witnesses is None:
+            return lengths / self.smallest
+        seen = [
+            space.products(
+                np.repeat(y[:, None], lengths.size, axis=1).astype(residual.dtype, copy=False), residual
+            )
+            for y in self.witnesses
+        ]
+        return np.minimum(lengths / self.smallest, abs(np.array(seen)).max(axis=0))
 
 
 class OnMatrix(KrylovMethod):
-    longest_stride, looseness = 8, 1e5
+    longest_stride = 8
 
-    def __init__(self, operator: Operator, R: ndarray, precondition: Application, smallest: float) -> None:
-        """`smallest` is at most the smallest singular value that counts."""
+    def __init__(self, operator: Operator, R: ndarray, precondition: Application, bound: ErrorBound) -> None:
         super().__init__(operator.space, R.shape[1])
-        self.operator, self.R, self.precondition, self._smallest = operator, R, precondition, smallest
+        self.operator, self.R, self.precondition, self._bound = operator, R, precondition, bound
+        self.looseness = _LOOSENESS[bound.witnesses is not None]
         self.X, self.ones = np.zeros_like(R), np.ones(R.shape[1], R.dtype)
         self._first = self._residual = self._best = self.space.norms(R)
         self._size, self._recurred_at_best = np.zeros(R.shape[1]), np.ones(R.shape[1])
+        self._error, self._is_precise = bound(R, self._first, self.space), False
         self.stuck |= self._first == 0
 
     @abstractmethod
@@ -45,15 +73,15 @@ class OnMatrix(KrylovMethod):
             super().advance(last)
 
     def relative_residuals(self) -> ndarray:
-        self._residual, self._size = (
-            self.space.norms(self.operator.residual(self.R, self.X)),
-            self.space.norms(self.X),
-        )
+        self._is_precise = bool((self._residual < _NEAR_ROUNDING * self._noise).any())
+        residual = self.operator.residual(self.R, self.X, self._is_precise)
+        self._residual, self._size = self.space.norms(residual), self.space.norms(self.X)
+        self._error = self._bound(residual, self._residual, self.space)
         recurred, improved = self.recurred_fall(), self._residual < 0.5 * self._best
         self._best = np.where(improved, self._residual, self._best)
         self._recurred_at_best = np.where(improved, recurred, self._recurred_at_best)
         self.stuck |= self.live & ~(
-            (recurred > _PARTED * self._recurred_at_best) & (self._residual > self._noise)
+            (recurred > _PARTED * self._recurred_at_best) & (self._residual > _AT_ROUNDING * self._noise)
         )
         return blocks.ratio(self._residual, self._first)
 
@@ -70,10 +98,13 @@ class OnMatrix(KrylovMethod):
         return self._size
 
     def error(self) -> ndarray:
-        return self._residual / self._smallest
+        return self._error
 
     def rounding_errors(self) -> tuple[ndarray, ndarray]:
-        return self._noise / self._smallest, np.zeros(self._size.size)
+        """The rounding in a residual lies along no vector in particular, so the witnesses see it as it is."""
+        noise = blocks.EPS * self._first if self._is_precise else self._noise
+        unseen = 0 * noise if self._bound.witnesses is not None else noise / self._bound.smallest
+        return unseen + blocks.EPS * self._size, np.zeros(self._size.size)
 
     def predicted_iterations(self) -> float:
         if self.iteration < _UNSETTLED:

@@ -9,11 +9,11 @@ from .._algebra.step import InnerStep, Residual, Rule
 from .._preconditioners.preconditioner import Prepared
 from .._projectors.projector import Projector
 from .._runtime.budget import Budget
-from .consistent import OnMatrix
+from .consistent import ErrorBound, OnMatrix
 from .driver import Trial, take_step
 from .stepper import most_iterations
 
-# A method that is stuck with more than this share of its residual has broken down.
+# A method that is stuck with more than this share of its error has broken down.
 _BROKEN = 0.5
 
 
@@ -25,8 +25,13 @@ class DeflatedStepper:
     adjoint_preconditioner: Prepared
     left: tuple[Projector, ...] = ()  #: on subspaces that are orthogonal to one another
     right: tuple[Projector, ...] = ()
-    smallest: float = 1.0  #: at 1, a step's error is its residual
+    bound: ErrorBound = ErrorBound()  # noqa: RUF009
+    adjoint_bound: ErrorBound = ErrorBound()  # noqa: RUF009
     trial: Trial | None = None
+
+    @property
+    def smallest(self) -> float:
+        return self.bound.smallest
 
     @property
     def adjoint(self) -> "DeflatedStepper":
@@ -37,15 +42,16 @@ class DeflatedStepper:
             self.right,
             self.left,
         )
-        return DeflatedStepper(self.method, *swapped, self.smallest, self.trial)
+        return DeflatedStepper(self.method, *swapped, self.adjoint_bound, self.bound, self.trial)
 
     def step(self, residual: Residual, shift: float, rule: Rule, budget: Budget) -> InnerStep:
         R = residual.value
         for projector in self.left:
             R = projector.removed_from(R, budget)
-        method = self.method(self.operator, R, self.preconditioner.application(0.0, budget), self.smallest)
+        method = self.method(self.operator, R, self.preconditioner.application(0.0, budget), self.bound)
+        first_error = method.error()
         step = take_step(method, rule, budget.at_most(most_iterations(self.operator)), self.trial)
-        broken = step.floored & ~(step.error <= _BROKEN * self.operator.space.norms(R) / self.smallest)
+        broken = step.floored & ~(step.error <= _BROKEN * first_error)
         step.delta[:, ~np.isfinite(step.error)] = 0
         step = replace(step, floored=step.floored & ~broken, cut_short=step.cut_short | broken)
         if self.right:

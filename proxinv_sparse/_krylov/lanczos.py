@@ -23,6 +23,11 @@ class Lanczos:
     def keep(self, kept: ndarray) -> None:
         self.gain, self.null_gain = self.gain[kept], self.null_gain[kept]
 
+    def largest_ritz(self) -> float:
+        """Roughly, as twice the largest diagonal entry."""
+        alphas, betas = np.array(self._coefficients or [(np.inf, 0.0)]).T
+        return 2 * float((1 / alphas + np.r_[0, (betas / alphas)[:-1]]).max())
+
     def smallest_ritz(self) -> float:
         """The least eigenvalue of a one-column run's Lanczos matrix. It nears λmin(B H) from above."""
         if not self._coefficients:

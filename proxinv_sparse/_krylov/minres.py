@@ -11,14 +11,14 @@ from .._algebra import blocks
 from .._algebra.operator import Operator
 from .._kernels.combinations import combine
 from .._preconditioners.preconditioner import Application
-from .consistent import OnMatrix
+from .consistent import ErrorBound, OnMatrix
 
 
 class Minres(OnMatrix):
     conjugates = True
 
-    def __init__(self, operator: Operator, R: ndarray, precondition: Application, smallest: float) -> None:
-        super().__init__(operator, R, precondition, smallest)
+    def __init__(self, operator: Operator, R: ndarray, precondition: Application, bound: ErrorBound) -> None:
+        super().__init__(operator, R, precondition, bound)
         self.V, self.old_V, self.Z, self.W = R.copy(), np.zeros_like(R), np.empty_like(R), np.empty_like(R)
         self.D, self.old_D = np.zeros_like(R), np.zeros_like(R)
         self.beta = self.phi = self._first_beta = self._length(self.V, self.Z)

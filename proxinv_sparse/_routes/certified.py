@@ -95,7 +95,7 @@ class Certified:
         if self.sharpened is None or not basis:
             return False
         null_part, norms = basis.space.norms(basis.vectors.adjoint.apply(D)), basis.space.norms
-        likely_size = norms(D) / (self.smallest * norm) ** 0.5
+        likely_size = norms(D) / norm * (norm / self.smallest) ** 0.25
         return bool((self.left.angle * null_part > rtol * likely_size * self.smallest).any())
 
     def floor(self, size: ndarray, travelled: ndarray, residual_norm: ndarray, noise: ndarray) -> ndarray:

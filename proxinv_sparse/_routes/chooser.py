@@ -31,7 +31,7 @@ from .subject import Subject
 T = TypeVar("T")
 
 # A set-up that took the whole budget would leave the caller with no iterate at all.
-_SET_UP_SHARE, _SET_UP_ITERATIONS = 0.65, 4
+_SET_UP_SHARE, _SET_UP_ITERATIONS = 0.8, 4
 # The most that is spent on a second opinion about a precision limit or an unclear rank.
 _SECOND_OPINION_SECONDS = 60.0
 # A run with no prediction is taken to need half as much again. A failed trial is then a third of the solve.
@@ -79,13 +79,19 @@ class _Offer:
     tier: Tier
     prices: Iterator[Price]
     price: Price = Price(0.0, is_final=False)  # noqa: RUF009
+    is_too_slow: bool = False
 
     @property
     def likely_seconds(self) -> float:
         return self.price.seconds * (1 if self.price.is_final else _UNPRICED_SLACK)
 
     def refine(self) -> None:
-        self.price = next(self.prices)
+        try:
+            self.price = next(self.prices)
+        except OutOfTime:  # even its analysis is beyond reach
+            self.price, self.is_too_slow = Price(inf), True
+        except MemoryError:
+            self.price = Price(inf)
 
 
 class Search:
@@ -141,7 +147,7 @@ class Search:
                     return
                 queue.remove(offer)
                 if offer.price.seconds == inf:
-                    raise RouteFailed(NO_MEMORY)
+                    raise OutOfTime if offer.is_too_slow else RouteFailed(NO_MEMORY)
                 rivals = self._rivals(offer, queue, findings)
                 for found in offer.route.certified(self._attempt(chooser, offer, rivals)):
                     if found.doubt is None and found.right.present and found.left.present:

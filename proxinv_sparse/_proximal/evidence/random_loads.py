@@ -15,6 +15,7 @@ from numpy import ndarray
 from ..._algebra.blocks import EPS
 from ..._algebra.status import CROWDED, DEFICIENT, LARGE_NULL_SPACE, RouteFailed
 from ..._algebra.step import Candidate, Rule
+from ..._krylov.consistent import ErrorBound
 from ..._krylov.deflated import DeflatedStepper
 from ..._projectors.basis import Basis
 from ..._projectors.projector import Orthogonal, Projector
@@ -25,9 +26,9 @@ from ..._runtime.budget import Budget
 from ..loop import Iterate, proximal_loop, steps_with
 from .probe import MOST_STEPS, cut_short
 
-# Three loads all have less than the first along a given vector once in two thousand times, and less than the
-# second, the residual that they are solved to, four times in a million.
-_LOADS, _LEAST_SHARE, _RESIDUAL = 3, 0.1, 0.02
+# Three loads all have less than the first of these along a given vector once in two thousand times, and less
+# than the second once in seventy thousand. They are solved to a residual of the third.
+_LOADS, _LEAST_SHARE, _SURE_SHARE, _RESIDUAL = 3, 0.1, 0.03, 0.012
 # A column on zero data whose residual has fallen this far, and which is still this long, is a null vector.
 _SETTLED, _SURVIVES = 1e-10, 1e-3
 _MOST_NULL_VECTORS, _SEARCH_WIDTH = 24, 4
@@ -45,22 +46,32 @@ def by_random_loads(attempt: Attempt, draft: DeflatedStepper) -> Certified:
             left = _extended(subject, draft.adjoint, left, right.size - left.size, f"left {k}", budget)
         if left.size != right.size or right.size > _MOST_NULL_VECTORS:
             raise RouteFailed(DEFICIENT if left.size != right.size else LARGE_NULL_SPACE)
-        smallest, suspect = _probed(_deflated(draft, left, right), k, budget)
-        if suspect is None:
+        solved, Y = _probed(_deflated(draft, left, right), k, budget)
+        if solved:
             break
-        before, right = right.size, _with_null_vectors(subject, draft, right, suspect, budget)
+        before, right = right.size, _with_null_vectors(subject, draft, right, Y, budget)
         if right.size == before:
             raise RouteFailed(CROWDED)
         if k:  # one null vector is common, and a second suggests more
             right = _extended(subject, draft, right, _SEARCH_WIDTH, f"more {k}", budget)
         if draft.operator.adjoint is draft.operator:
             left = right
-    draft = replace(draft, smallest=smallest, trial=None)
+    draft = _with_bounds(draft, Y)
     right_side, left_side = (
         NullSpace(True, *side) for side in (_with_angle(draft, right), _with_angle(draft.adjoint, left))
     )
     found = _certified(subject, draft, right_side, left_side, budget)
     return replace(found, sharpened=partial(_sharpened, subject, draft, left, right)) if right else found
+
+
+def _with_bounds(draft: DeflatedStepper, Y: ndarray) -> DeflatedStepper:
+    """The answers are witnesses for the adjoint, and by symmetry may be for M too."""
+    matrix, smallest = draft.operator.entries, (_LEAST_SHARE - _RESIDUAL) / draft.operator.space.norm(Y)
+    witnesses = np.ascontiguousarray(Y.T) / (_SURE_SHARE - _RESIDUAL)
+    own = witnesses if matrix.is_hermitian else witnesses.conj() if matrix.is_symmetric else None
+    return replace(
+        draft, bound=ErrorBound(smallest, own), adjoint_bound=ErrorBound(smallest, witnesses), trial=None
+    )
 
 
 def _deflated(draft: DeflatedStepper, left: Basis, right: Basis) -> DeflatedStepper:
@@ -98,8 +109,8 @@ def _guessed(subject: Subject, draft: DeflatedStepper) -> Basis:
     return basis.extended(_cleared(null / draft.operator.space.norms(null), draft.right, Budget()), _SURVIVES)
 
 
-def _probed(stepper: DeflatedStepper, k: int, budget: Budget) -> tuple[float, ndarray | None]:
-    """A lower bound on σ, or else what may be a null vector."""
+def _probed(stepper: DeflatedStepper, k: int, budget: Budget) -> tuple[bool, ndarray]:
+    """Whether the loads were solved for. With that come their answers, or else what may be a null vector."""
     operator, norms = stepper.operator, stepper.operator.space.norms
     D, X = (
         operator.random(_LOADS + 1, f"loads {k}"),
@@ -115,11 +126,11 @@ def _probed(stepper: DeflatedStepper, k: int, budget: Budget) -> tuple[float, nd
 
     for step in islice(steps_with(iterate, stepper, 0.0, Rule(settled), budget), MOST_STEPS):
         if (step.error <= wanted)[is_load].all():
-            return (_LEAST_SHARE - _RESIDUAL) / float(norms(iterate.X)[is_load].max()), None
+            return True, iterate.X[:, :_LOADS].copy()
         if step.error[-1] <= wanted[-1] or step.floored[-1]:
             suspect = _cleared(iterate.X[:, -1:].copy(), stepper.right, budget)
             if norms(suspect)[0] > _SURVIVES:
-                return 0.0, suspect
+                return False, suspect
             wanted[-1] = 0.0
         if step.cut_short.any():
             raise cut_short(iterate, budget)
@@ -157,8 +168,10 @@ def _with_null_vectors(
 
 def _with_angle(stepper: DeflatedStepper, basis: Basis) -> tuple[Basis, float]:
     operator = stepper.operator
-    misfit = operator.space.spectral_norm(operator.precise_product(basis.dense)) if basis else 0.0
-    return basis, misfit / stepper.smallest + 2 * EPS * bool(basis)
+    if not basis:
+        return basis, 0.0
+    image, space = operator.precise_product(basis.dense), operator.space
+    return basis, float(np.linalg.norm(stepper.bound(image, space.norms(image), space))) + 2 * EPS
 
 
 def _sharpened(
@@ -166,9 +179,7 @@ def _sharpened(
 ) -> Certified:
     def refined(stepper: DeflatedStepper, basis: Basis) -> NullSpace:
         iterate = Iterate(stepper.operator, None, basis.dense)
-        wanted = np.maximum(
-            EPS, _REFINEMENT * stepper.operator.space.norms(iterate.residual.value) / stepper.smallest
-        )
+        wanted = np.full(basis.size, max(EPS, _REFINEMENT * _with_angle(stepper, basis)[1]))
         step = next(
             steps_with(iterate, stepper, 0.0, Rule.within(lambda columns, size: wanted[columns]), budget)
         )
