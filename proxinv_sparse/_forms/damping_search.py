@@ -22,16 +22,24 @@ from .._runtime.budget import Budget, OutOfTime
 from .._runtime.lazy import lazy
 from .damping_model import Pencil, Projected, Spectrum
 
-# The first damping, and the widest range, relative to ‖A‖ / ‖L‖. Neighbours that are visited differ by _STEP.
-_FIRST, _RANGE, _STEP = 0.3, 1e7, 2.5
+# The first damping, and the widest range, relative to ‖A‖ / ‖L‖.
+_FIRST, _RANGE = 0.3, 1e7
+# The ratio of one damping to the next. CG pays for going too far, but a factor does not. Nor is there
+# anything to miss where the fit gains less than _FLAT degrees of freedom in a step.
+_STEP, _FACTOR_STEP, _FLAT_STEP, _FLAT = 2.5, 8.0, 25.0, 0.05
 # Up to this many unknowns, and entries of a dense A and L, the criterion is computed exactly.
 _DENSE_UNKNOWNS, _DENSE_ENTRIES = 128, 1e6
 # Random vectors for the trace of the hat matrix. They add half as much variance as the data's noise does.
 _PROBES = 2
 # A rough solve may leave this share of the degrees of freedom unfitted.
-_ROUGH = 2e-3
-# A minimum at which this share of the data's variance is unexplained may hide a better one further down.
+_ROUGH = 1e-3
+# CG looks for a better minimum only beyond one that leaves this share of the data's variance unexplained.
 _UNEXPLAINED = 0.5
+# Signal that lies further down shows in the score only this far below the last sign of it. A fit that leaves
+# more than the second share unexplained is such a sign.
+_HIDING_DEPTH, _BARELY_EXPLAINED = 15.0, 0.8
+# A stale factor is renewed this much sooner than the first is made, since later dampings gain by it too.
+_STALE = 10
 _GRID_STEP = 1.02
 _FEWEST_ITERATIONS = 3
 # Seconds for each product of two entries in forming a normal matrix.
@@ -50,6 +58,10 @@ class _Normal:
         pairs = sum((np.diff(part.csr.indptr).astype(float) ** 2).sum() for part in self._parts)
         self._price = _PAIR_SECONDS * pairs  # ever better estimates follow, as CG goes on
         self._works: Iterator[Work] | None = None
+
+    @property
+    def is_factored(self) -> bool:
+        return self._factor is not None
 
     @lazy
     def _column_squares(self) -> list[ndarray]:
@@ -106,7 +118,7 @@ class _Normal:
                 if len(gains) >= _FEWEST_ITERATIONS and not (recent > allowed).any():
                     return total
                 self.iterations += 1
-                self._seconds += products + (self._solve_seconds if self._factor else 0.0)
+                self._seconds += _STALE * (products + self._solve_seconds) if self.is_factored else products
                 if budget.expired() or self.iterations > budget.iterations:
                     raise OutOfTime
                 if self._wants_factor(damp, budget):
@@ -161,10 +173,10 @@ class DampingSearch:
         """‖r‖²"""
         return (self._exact[0] if self._exact else self._columns[0].spectrum).left(damps, 2)
 
-    def _freedom(self, damps: ndarray) -> ndarray:
-        """The trace of I - H."""
+    def _freedom(self, damps: ndarray, power: int = 1) -> ndarray:
+        """The trace of I - H, or of its square, which is the misfit that white noise would have."""
         probes = self._exact[1:] or [column.spectrum for column in self._columns[1:]]
-        return np.maximum(np.mean([probe.left(damps, 1) for probe in probes], axis=0), blocks.EPS)
+        return np.maximum(np.mean([probe.left(damps, power) for probe in probes], axis=0), blocks.EPS)
 
     def _visit(self, damp: float, allowed: ndarray, budget: Budget) -> None:
         X = np.ascontiguousarray(np.column_stack([column.solution(damp) for column in self._columns]))
@@ -184,12 +196,27 @@ class DampingSearch:
 
     def _further(self, downwards: bool) -> float | None:
         """The next damping outside those visited, unless the range ends there."""
-        damp = min(self._visited) / _STEP if downwards else max(self._visited) * _STEP
-        return damp if 1 / _RANGE <= damp / self._unit <= _RANGE else None
+        last, sign = (min(self._visited), -1) if downwards else (max(self._visited), 1)
+        step = _FACTOR_STEP if self._normal.is_factored else _STEP
+        if self._columns[1:] and np.ptp(self._freedom(np.array([last, last / _STEP**sign]))) < _FLAT:
+            step = _FLAT_STEP
+        damp = float(np.clip(last * step**sign, self._unit / _RANGE, self._unit * _RANGE))
+        return None if damp == last else damp
+
+    def _hides_signal(self, damp: float) -> bool:
+        """Whether what is left at `damp` is larger than the components just fitted, beyond chance.
+
+        Smooth x seen through differences is so: the large singular values carry nothing but noise.
+        """
+        damps = np.array([damp, _STEP * damp])
+        misfit, white = self._misfit(damps), self._freedom(damps, power=2)
+        chance = 1.1 + 4 * np.sqrt(2 / max(np.ptp(white), blocks.EPS))
+        return bool(chance * np.ptp(misfit) * white[0] < misfit[0] * np.ptp(white))
 
     def by_cross_validation(self, budget: Budget) -> float:
         """Where ‖r‖² / trace(I - H)² is least."""
         damp: float | None = self.damp
+        depth = np.inf  # the search goes at least this far down
         while True:
             if damp is not None and not self._exact:
                 at = np.array([damp])
@@ -201,10 +228,18 @@ class DampingSearch:
             freedom = self._freedom(grid)
             scores = self._misfit(grid) / freedom**2
             best = _most_credible_minimum(scores, freedom)
-            explains = scores[best] * self._count**2 < _UNEXPLAINED
-            damp = self._further(downwards=True) if best == 0 or not explains else None
+            unexplained = scores[best] * self._count**2
+            if best > 0 and unexplained > _BARELY_EXPLAINED:
+                depth = min(depth, _FIRST * self._unit / _HIDING_DEPTH)
+            may_stray = self._normal.is_factored or unexplained > _UNEXPLAINED
+            if best > 0 and may_stray and self._hides_signal(low):
+                depth = low / _HIDING_DEPTH
+            descends = best == 0 or low > depth or (depth < np.inf and scores[0] < scores[1])
+            damp = self._further(downwards=True) if descends else None
             if damp is None and best == grid.size - 1:
                 damp = self._further(downwards=False)
+            if damp is None and not self._exact and abs(np.log(grid[best] / self._visited)).min() > np.log(_STEP) / 2:
+                damp = grid[best]
             if damp is None:
                 return float(grid[best])
 
