@@ -26,6 +26,7 @@ SECTIONS = [
     "start_up",
     "updates",
     "scale",
+    "least_squares",
     "reading",
 ]
 

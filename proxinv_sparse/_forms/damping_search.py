@@ -238,7 +238,11 @@ class DampingSearch:
             damp = self._further(downwards=True) if descends else None
             if damp is None and best == grid.size - 1:
                 damp = self._further(downwards=False)
-            if damp is None and not self._exact and abs(np.log(grid[best] / self._visited)).min() > np.log(_STEP) / 2:
+            if (
+                damp is None
+                and not self._exact
+                and abs(np.log(grid[best] / self._visited)).min() > np.log(_STEP) / 2
+            ):
                 damp = grid[best]
             if damp is None:
                 return float(grid[best])

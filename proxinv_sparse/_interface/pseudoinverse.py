@@ -84,8 +84,8 @@ class PseudoInverse(LinearOperator):
     def entries(self, rows: ArrayLike | slice, cols: ArrayLike | slice) -> ndarray:
         """What ``toarray()[rows, cols]`` would give: index arrays pair up, and ``np.ix_`` makes a submatrix.
 
-        Only the columns named are solved for, or the rows if they are fewer. The error of an entry is
-        within ``rtol`` times the norm of that column or row.
+        They come from the columns named, or the rows if they are fewer, or from a factor if that is cheaper.
+        The error of an entry is within ``rtol`` times the norm of that column or row.
         """
         return converged(entries.entries(self._view, rows, cols)).x
 

@@ -24,3 +24,14 @@ def test_parameter_variances():
     assert np.linalg.norm(example["fit"].x - R @ d) <= 1e-10 * np.linalg.norm(R @ d)
     for name in ("variances", "from_normal_matrix"):
         np.testing.assert_allclose(example[name], unit_variance * np.diag(R @ R.T), rtol=1e-6)
+
+
+def test_surveying(monkeypatch):
+    monkeypatch.setattr("sys.argv", ["surveying.py"])
+    example = runpy.run_path(EXAMPLES / "surveying.py")
+    assert example["blunder"] == 40 and 0.7 < example["unit_variance"] < 1.3
+    A = np.sqrt(example["weights"])[:, None] * example["observed"](example["places"])[1].toarray()
+    R = np.linalg.pinv(A, 1e-12)
+    expected = example["unit_variance"] * np.einsum("iak,ibk->iab", *[R.reshape(30, 2, -1)] * 2)
+    np.testing.assert_allclose(example["covariances"], expected, rtol=1e-5)
+    np.testing.assert_allclose(example["redundancy"], np.count_nonzero(example["weights"]) - 57)
