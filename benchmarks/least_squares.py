@@ -95,11 +95,10 @@ def run(plan) -> str:
         fixed_effects(10**6 // scale, 100_000 // scale, 1_000 // scale),
         fixed_effects(10**6 // scale, 50_000 // scale, 3_000 // scale),
     ]
-    rows = [
-        [name, duration(ours), f"{peer}, {duration(theirs)}", f"{ours / theirs:.1f}"]
-        + [f"At most {most}: {verdict(ours <= most * theirs)}", f"{error:.0e}"]
-        for name, ours, peer, theirs, most, error in cases
-    ]
+    rows = []
+    for name, ours, peer, theirs, most, error in cases:
+        times = duration(ours), f"{peer}, {duration(theirs)}", f"{ours / theirs:.1f}"
+        rows.append([name, *times, f"At most {most}: {verdict(ours <= most * theirs)}", f"{error:.0e}"])
     length = 20_000 // scale
     curvature = sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(length - 2, length))
     fits = [
@@ -118,9 +117,9 @@ def run(plan) -> str:
     ]
     header = ["Problem", "Unknowns", "Time", "In solves", "At most 5", "Error", "Over the best", "At most 2"]
     method = (
-        f'The second table is for `damp="gcv"` with {NOISE:.0%} noise. Its time includes the last solve, and is '
-        "compared with one solve at the chosen value. Its error is against the noise-free truth, and is compared "
-        "with that of the best damping."
+        f'The second table is for `damp="gcv"` with {NOISE:.0%} noise. Its time includes the last solve, '
+        "and is compared with one solve at the chosen value. Its error is against the noise-free truth, and "
+        "is compared with that of the best damping."
     )
     first = table(["Work", "Time", "Against", "Ratio", "Target", "True error"], rows)
     return f"{first}\n\n{table(header, fits)}\n\n{method}"

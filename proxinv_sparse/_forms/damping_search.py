@@ -4,7 +4,6 @@ The dampings that are visited share their work. Each starts from the projection 
 others, is solved only as well as the criterion needs, and may use the factor of another.
 """
 
-from collections.abc import Iterator
 from itertools import count
 
 import numpy as np
@@ -12,15 +11,10 @@ from numpy import ndarray
 from scipy.optimize import brentq
 
 from .._algebra import blocks
-from .._algebra.matrix import as_matrix, without_zeros
 from .._algebra.operator import Operator
-from .._algebra.power import Map
-from .._algebra.status import RouteFailed
-from .._preconditioners.cholesky import Cholesky
-from .._preconditioners.preconditioner import Work, product_seconds
-from .._runtime.budget import Budget, OutOfTime
-from .._runtime.lazy import lazy
+from .._runtime.budget import Budget
 from .damping_model import Pencil, Projected, Spectrum
+from .damping_solves import RoughSolver
 
 # The first damping, and the widest range, relative to ‖A‖ / ‖L‖.
 _FIRST, _RANGE = 0.3, 1e7
@@ -38,109 +32,7 @@ _UNEXPLAINED = 0.5
 # Signal that lies further down shows in the score only this far below the last sign of it. A fit that leaves
 # more than the second share unexplained is such a sign.
 _HIDING_DEPTH, _BARELY_EXPLAINED = 15.0, 0.8
-# A stale factor is renewed this much sooner than the first is made, since later dampings gain by it too.
-_STALE = 10
 _GRID_STEP = 1.02
-_FEWEST_ITERATIONS = 3
-# Seconds for each product of two entries in forming a normal matrix.
-_PAIR_SECONDS = 1e-8
-
-
-class _Normal:
-    """Rough solves with AᴴA + λ²LᴴL. It is factored whenever CG has cost as much as a factor would."""
-
-    def __init__(self, A: Operator, L: Operator, may_factor: bool) -> None:
-        self._A, self._L, self.iterations = A, L, 0
-        self._parts = [A.entries, L.entries] if A.entries and L.entries else []
-        self._may_factor, self._seconds = may_factor and bool(self._parts), 0.0
-        self._factor: Map | None = None
-        self._factored_at, self._solve_seconds = 0.0, 0.0
-        pairs = sum((np.diff(part.csr.indptr).astype(float) ** 2).sum() for part in self._parts)
-        self._price = _PAIR_SECONDS * pairs  # ever better estimates follow, as CG goes on
-        self._works: Iterator[Work] | None = None
-
-    @property
-    def is_factored(self) -> bool:
-        return self._factor is not None
-
-    @lazy
-    def _column_squares(self) -> list[ndarray]:
-        return [np.bincount(one.csr.indices, abs(one.csr.data) ** 2, one.shape[1]) for one in self._parts]
-
-    @lazy
-    def _grams(self) -> list:
-        return [part.adjoint.csr @ part.csr for part in self._parts]
-
-    def _cholesky(self, damp: float) -> Cholesky:
-        return Cholesky(as_matrix(self._grams[0] + damp**2 * self._grams[1]))
-
-    def _wants_factor(self, damp: float, budget: Budget) -> bool:
-        if not self._may_factor or damp == self._factored_at:
-            return False
-        while self._seconds > self._price:
-            self._works = self._works or self._cholesky(damp).works(budget)
-            if (work := next(self._works, None)) is None:
-                return True
-            self._price, self._solve_seconds = max(self._price, work.set_up_seconds), work.application_seconds
-        return False
-
-    def _refactor(self, damp: float, budget: Budget) -> None:
-        self._factor, self._factored_at, self._seconds = None, damp, 0.0
-        try:
-            apply = self._cholesky(damp).build(0.0, budget).application(0.0, budget)
-        except (RouteFailed, MemoryError):
-            self._may_factor = False
-            return
-
-        def factor(G: ndarray) -> ndarray:
-            apply(G, out := np.empty_like(G))
-            return out
-
-        self._factor = factor
-
-    def _preconditioner(self, damp: float) -> Map:
-        if self._factor or not self._parts:
-            return self._factor or np.copy
-        diagonal = without_zeros(self._column_squares[0] + damp**2 * self._column_squares[1])[:, None]
-        return lambda G: G / diagonal
-
-    def correction(self, B: ndarray, X: ndarray, damp: float, allowed: ndarray, budget: Budget) -> ndarray:
-        """What brings X to within about `allowed` of the least value of ‖A x - b‖² + λ²‖L x‖²."""
-        A, L, total = self._A, self._L, np.zeros_like(X)
-        G = A.adjoint.apply(A.residual(B, X)) - damp**2 * L.adjoint.apply(L.apply(X))
-        products = 2 * sum(map(product_seconds, self._parts))
-        while True:
-            gains: list[ndarray] = []
-            for gain in self._conjugate_gradients(total, G, damp):
-                gains.append(gain)
-                # What the last third of the iterations gained stands in for what is still to gain.
-                recent = sum(gains[-(len(gains) // 3 + 1) :])
-                if len(gains) >= _FEWEST_ITERATIONS and not (recent > allowed).any():
-                    return total
-                self.iterations += 1
-                self._seconds += _STALE * (products + self._solve_seconds) if self.is_factored else products
-                if budget.expired() or self.iterations > budget.iterations:
-                    raise OutOfTime
-                if self._wants_factor(damp, budget):
-                    self._refactor(damp, budget)
-                    break
-
-    def _conjugate_gradients(self, X: ndarray, G: ndarray, damp: float) -> Iterator[ndarray]:
-        """Moves X and its gradient G in place, and gives the fall of the objective at each iteration."""
-        A, L, precondition = self._A, self._L, self._preconditioner(damp)
-        P = precondition(G)
-        energy = blocks.dots(G, P)
-        while True:
-            image, penalty = A.apply(P), L.apply(P)
-            curvature = blocks.dots(image, image) + damp**2 * blocks.dots(penalty, penalty)
-            length = np.divide(energy, curvature, out=np.zeros(energy.size), where=curvature > 0)
-            blocks.add_multiples(X, length, P)
-            blocks.add_multiples(G, length, A.adjoint.apply(image), -1.0)
-            blocks.add_multiples(G, damp**2 * length, L.adjoint.apply(penalty), -1.0)
-            yield length * energy
-            Z, before = precondition(G), energy
-            energy = blocks.dots(G, Z)
-            blocks.scale_and_add(P, np.divide(energy, before, out=np.zeros(energy.size), where=before > 0), Z)
 
 
 class DampingSearch:
@@ -152,7 +44,7 @@ class DampingSearch:
         self._count, self._unit = int(observed.sum()), A.norm / L.norm
         self.damp = _FIRST * self._unit  #: the latest
         self._visited: list[float] = []
-        self._normal, size = _Normal(A, L, may_factor), A.shape[1]
+        self._normal, size = RoughSolver(A, L, may_factor), A.shape[1]
         self._exact: list[Spectrum] = []
         self._columns: list[Projected] = []
         if size <= _DENSE_UNKNOWNS and (A.shape[0] + L.shape[0]) * size <= _DENSE_ENTRIES:

@@ -101,6 +101,10 @@ class Problem:
             reusable=reusable,
         )
 
+    @property
+    def is_matrix_free(self) -> bool:
+        return any(part and part.operator.entries is None for part in (self.scaled, self.penalty))
+
     @lazy
     def is_zero(self) -> bool:
         """Whether M has nothing in the rows that have a weight."""

@@ -31,7 +31,7 @@ def slow_blocks(solved_widths, monkeypatch):
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("call", CALLS)
 def test_the_blocks_that_are_left_are_not_visited(call, threads, slow_blocks, tmp_path):
-    P = px.pinv(aslinearoperator(CHAIN), max_time=350, threads=threads)
+    P = px.pinv(aslinearoperator(CHAIN), inner="cg", max_time=350, threads=threads)
     with pytest.raises(px.ConvergenceError, match="budget ran out") as caught:
         CALLS[call](P, tmp_path / "inverse.npy")
     assert caught.value.result.status is px.Status.BUDGET_EXHAUSTED

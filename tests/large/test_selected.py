@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.sparse.linalg import aslinearoperator
 
 import proxinv_sparse as px
 from proxinv_sparse._factors import panels
@@ -119,6 +120,14 @@ def test_statistics_and_weighted_entries(name, objective, solved_widths):
     assert_promise(P.diagonal(), R, both, both)
     assert_promise(P.T.diagonal(), R.T, both, both)
     assert sum(solved_widths) <= 5 * CHECKS + 10
+
+
+@pytest.mark.parametrize("weights", [None, np.arange(1.0, 761)])
+def test_a_sparse_operator_gives_up_its_entries(weights, solved_widths):
+    A = gradient(20).toarray() * (1 if weights is None else np.sqrt(weights)[:, None])
+    found = px.pinv(aslinearoperator(gradient(20)), weights=weights).variances()
+    assert_promise(found, np.linalg.pinv(A.T @ A, 1e-12), *[np.arange(400)] * 2)
+    assert sum(solved_widths) == CHECKS
 
 
 def test_leverages_need_no_basis_of_a_vast_null_space(solved_widths):

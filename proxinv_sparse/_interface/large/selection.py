@@ -12,6 +12,7 @@ from ..._algebra.matrix import as_matrix
 from ..._factors.backend import Fill
 from ..._factors.panels import TooMuchFill
 from ..._factors.selected import Sandwich, Selection, selections
+from ..._forms.entries import affordable_entries
 from ..._forms.rows import identity
 from ..._forms.statistics import Quantity
 from ..._runtime.budget import Budget, OutOfTime
@@ -20,6 +21,8 @@ from ..view import View
 
 # A column in a block takes about this long for each entry, row and column of the matrix.
 _COLUMN_SECONDS = 1e-8
+# An operator's column takes at least this many products.
+_COLUMN_PRODUCTS = 20
 # The checks cost as much as so many columns. Nor is work of less than this worth loading more kernels.
 _FEWEST_COLUMNS, _LEAST_SECONDS = 48, 0.25
 # For a factor with its inverse, by the factor's operations; and for a term of a sparse product.
@@ -41,28 +44,27 @@ def selected(P: View, rows: ndarray, cols: ndarray, columns: int) -> tuple[ndarr
     """
     settings, problem = P.settings, P.problem
     stepwise = settings.chooses_damp or any(getattr(settings, name) is not None for name in _NEEDS_STEPS)
-    if (
-        columns >= _FEWEST_COLUMNS
-        and not (stepwise or problem.is_zero)
-        and settings.inner in ("auto", "direct")
-    ):
+    may_factor = settings.inner in ("auto", "direct") and not (stepwise or problem.is_zero)
+    if may_factor and columns >= _FEWEST_COLUMNS:
         budget = Budget.starting_now(settings.max_time)
-        for wanted, unit in _sandwiches(P):
-            with suppress(TooMuchFill, MemoryError, OutOfTime), np.errstate(all="ignore"):
-                for selection in _affordable(wanted, rows, cols, columns, budget):
-                    if found := _confirmed(P, selection, unit, rows, cols):
-                        return found
+        with budget.crew, suppress(MemoryError, OutOfTime):
+            for wanted, unit in _sandwiches(P, columns, budget):
+                with suppress(TooMuchFill), np.errstate(all="ignore"):
+                    for selection in _affordable(wanted, rows, cols, columns, budget):
+                        if found := _confirmed(P, selection, unit, rows, cols):
+                            return found
     return np.zeros(cols.size, P.column_dtype), np.full(cols.size, np.inf)
 
 
-def _sandwiches(P: View) -> Iterator[tuple[Sandwich, float]]:
+def _sandwiches(P: View, columns: int, budget: Budget) -> Iterator[tuple[Sandwich, float]]:
     """The ways to write P's matrix, but for conjugation, each with the factor into the caller's units."""
     problem, adjoint = P.problem, P.orientation.adjoint
     design = problem.design(adjoint and not problem.is_weighted)
-    exponent = problem.scaled.exponent
-    if (A := design.solver.operator.entries) is None or 2 * (
-        abs(exponent) + abs(design.exponent)
-    ) > _WIDEST_UNITS:
+    A, exponent = (
+        affordable_entries(design.solver, _COLUMN_PRODUCTS * columns, budget),
+        problem.scaled.exponent,
+    )
+    if A is None or 2 * (abs(exponent) + abs(design.exponent)) > _WIDEST_UNITS:
         return
     (height, width), unit = A.shape, problem.scaled.sign * 2.0**-exponent
     eye = identity(
@@ -117,7 +119,9 @@ def _confirmed(
     images, expected = selection.apply(D), oriented(solved.x) / unit
     allowed = (rtol + np.minimum(solved.error_estimate, rtol)) * blocks.norms(images)
     agrees = (blocks.norms(images[: len(expected)] - expected) <= allowed).all()
-    if not (agrees and np.max(solved.error_estimate) <= max(rtol, _KNOWS_THE_RANK)):
+    # Entries that were found from products share the operator's rounding, which only the solver counts.
+    loosest = rtol if P.problem.is_matrix_free else max(rtol, _KNOWS_THE_RANK)
+    if not (agrees and np.max(solved.error_estimate) <= loosest):
         return None
     values, cancelled = selection.into_entries(rows, cols)
     values[norms[cols] == 0], cancelled[norms[cols] == 0] = 0, 0
