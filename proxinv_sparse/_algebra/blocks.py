@@ -21,6 +21,8 @@ TINY = 1e-300
 _SEED = 0x9E3779B97F4A7C15
 # BLAS does a matrix product of this many multiplications on one thread.
 _UNSHARED_PRODUCTS = 2**16
+# A further column in a block costs this share of a column on its own.
+_BLOCK_SHARE = 0.2
 
 
 def generator(stream: int | str) -> np.random.Generator:
@@ -112,3 +114,8 @@ def ratio(top: ndarray, bottom: ndarray) -> ndarray:
     """top / bottom for nonnegative sizes, with 0 / 0 = 0 and no warnings."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         return np.where(top == 0, 0.0, top / bottom)
+
+
+def block_cost(columns: int) -> float:
+    """Of a pass over a matrix with this many columns, over that with one."""
+    return 1 + _BLOCK_SHARE * (columns - 1)

@@ -76,6 +76,8 @@ class InnerStep:
     cut_short: ndarray  #: the budget did
     trace: list[tuple[int, float]] = field(default_factory=list)  #: (iteration, worst relative residual)
     smallest_ritz: Callable[[], float] | None = None  #: of the first column's Lanczos matrix
+    #: An error that no step removes, beyond what the route knows of.
+    floor: ndarray | float = 0.0
     #: The step's length in the metric of its proximal term, if that is not the plain one.
     metric_length: ndarray | None = None
     #: Its length when the rule was applied, if it has been shortened since.

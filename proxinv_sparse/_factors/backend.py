@@ -13,9 +13,6 @@ from .._kernels import structure
 from .._runtime.budget import Budget
 from .._runtime.lazy import lazy
 
-#: A further column in a block costs this share of a column on its own.
-BLOCK_SHARE = 0.2
-
 
 class Symmetry(Enum):
     HERMITIAN = auto()

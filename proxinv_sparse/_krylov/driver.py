@@ -11,6 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 from .._algebra import blocks
+from .._algebra.blocks import block_cost
 from .._algebra.step import Candidate, InnerStep, Rule
 from .._runtime.budget import Budget
 from .method import KrylovMethod
@@ -23,8 +24,8 @@ _NEGLIGIBLE = 1e-13
 # A trial asks whether to go on at this iteration, and then whenever it has grown by this factor.
 _FIRST_REVIEW, _REVIEW_GROWTH = 8, 1.3
 
-#: Given the iterations spent and those predicted in all, whether another route would be no quicker.
-Trial = Callable[[int, float], bool]
+#: Given the iterations spent, counted as for one column, and those predicted in all, whether to go on.
+Trial = Callable[[float, float], bool]
 
 
 def take_step(method: KrylovMethod, rule: Rule, budget: Budget, trial: Trial | None = None) -> InnerStep:
@@ -42,7 +43,9 @@ def take_step(method: KrylovMethod, rule: Rule, budget: Budget, trial: Trial | N
         spent = method.iteration >= budget.iterations or space.anywhere(budget.expired())
         if trial is not None and method.iteration >= review:
             review = _REVIEW_GROWTH * method.iteration
-            spent |= space.anywhere(not trial(method.iteration, method.predicted_iterations()))
+            spent |= space.anywhere(
+                not trial(method.iteration * block_cost(width), method.predicted_iterations())
+            )
         near = live & meets(bound / method.looseness if rule.measured else bound)
         if spent or method.stuck.any() or near.any():
             met = near & meets(bound) if rule.measured else near

@@ -62,6 +62,7 @@ class Run:
             if route.smallest:
                 with np.errstate(over="ignore", invalid="ignore"):
                     floor = route.floor(iterate.size, travelled[at], iterate.residual_norm, self._noise)
+                    floor = floor + step.floor
                     if route.uncertainty:
                         state = (
                             iterate.X,

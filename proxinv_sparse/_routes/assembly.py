@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Self, cast
 
+from .._algebra.blocks import block_cost
 from .._algebra.matrix_free import MatrixFree
 from .._algebra.recovery.glance import Glance, glance
 from .._algebra.recovery.pattern import expected_products
@@ -14,7 +15,7 @@ from .._algebra.status import DROWNED, TOO_SLOW, RouteFailed
 from .._runtime.budget import Budget
 from .._runtime.lazy import lazy
 from .certified import Certified
-from .route import OUT_OF_THE_QUESTION, Attempt, Price, Route, block_cost
+from .route import OUT_OF_THE_QUESTION, Attempt, Price, Route
 from .subject import Subject
 from .supplied import FromNearbyMatrix
 

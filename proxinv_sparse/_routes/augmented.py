@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from typing import Self
 
+from .._algebra.blocks import block_cost
 from .._algebra.status import CROWDED, RouteFailed, Singular, Unresolved
 from .._factors.augmented import Augmented, Side
 from .._runtime.budget import Budget
 from .augmented_step import AugmentedStepper
 from .certified import Certified, NullSpace
-from .route import Attempt, Price, Route, Tier, block_cost
+from .route import Attempt, Price, Route, Tier
 from .subject import Subject
 
 # λ / ‖M‖, and the terms that a projection may take. The first allows diagonal pivots, and so far less fill.

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from .._algebra.blocks import block_cost
 from .._algebra.matrix import Matrix, without_zeros
 from .._algebra.status import INDEFINITE, LARGE_NULL_SPACE, VAST_NULL_SPACE, Failure
 from .._krylov.stepper import CGStepper
@@ -18,7 +19,7 @@ from .._preconditioners.preconditioner import Preconditioner, Prepared, Work
 from .._runtime.budget import Budget
 from .._runtime.lazy import lazy
 from .certified import Certified
-from .route import Attempt, Price, Route, Tier, block_cost
+from .route import Attempt, Price, Route, Tier
 from .subject import Subject
 
 #: Null vectors that a route will collect before it gives way to one that needs no basis.

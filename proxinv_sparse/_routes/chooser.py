@@ -6,6 +6,7 @@ from functools import partial
 from math import inf
 from typing import TypeVar
 
+from .._algebra.blocks import block_cost
 from .._algebra.status import (
     AT_PRECISION_LIMIT,
     DEFICIENT,
@@ -25,7 +26,7 @@ from .._runtime.once import Once
 from . import members
 from .certified import Certified
 from .rank import with_advice
-from .route import Attempt, Evidence, Price, Route, Tier, block_cost
+from .route import Attempt, Evidence, Price, Route, Tier
 from .subject import Subject
 
 T = TypeVar("T")
@@ -201,8 +202,13 @@ class Search:
     def _attempt(self, chooser: Chooser, offer: _Offer, rivals: list[_Offer]) -> Attempt:
         budget, iteration, columns = self._budget, offer.price.iteration_seconds, block_cost(self._columns)
 
-        def trial(spent: int, predicted: float) -> bool:
-            ahead = (max(predicted, _STILL_TO_GO * spent) * (1 + columns) - spent) * iteration
+        runs = [0.0]  # the iterations of each run so far, of which a search for null vectors takes many
+
+        def trial(spent: float, predicted: float) -> bool:
+            if spent <= runs[-1]:
+                runs.append(spent)
+            runs[-1] = spent
+            ahead = (max(predicted, _STILL_TO_GO * sum(runs)) * (1 + columns) - sum(runs)) * iteration
             while True:
                 best = min(rivals, key=lambda rival: rival.likely_seconds)
                 if best.price.is_final or ahead <= best.likely_seconds:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from collections.abc import Set as AbstractSet
 from typing import Self
 
+from .._algebra.blocks import block_cost
 from .._algebra.matrix import Matrix
 from .._algebra.status import DEFICIENT, LARGE_NULL_SPACE, Failure
 from .._krylov.bicgstab import BiCGStab
@@ -18,7 +19,7 @@ from .._runtime.budget import Budget
 from .._runtime.once import Once
 from .certified import Certified
 from .cg import TRIAL_SECONDS
-from .route import Attempt, Price, Route, block_cost
+from .route import Attempt, Price, Route
 from .sparse_null import sparse_null_space
 from .subject import Subject
 

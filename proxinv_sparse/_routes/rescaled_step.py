@@ -14,6 +14,7 @@ from numpy import ndarray
 
 from .._algebra import blocks
 from .._algebra.blocks import EPS
+from .._algebra.operator import Operator
 from .._algebra.step import Candidate, InnerStep, Residual, Rule
 from .._algebra.units import Units
 from .._projectors.oblique import Oblique
@@ -25,7 +26,8 @@ from .certified import Certified
 class RescaledStepper:
     """Errors are charged at the largest unit, so a bound on x holds in the equilibrated norm too."""
 
-    even: Certified  #: for M̃
+    matrix: Operator  #: M̃
+    even: Certified
     units: Units
     #: None where M̃'s own projection is orthogonal in the caller's units as well.
     left: Oblique | None
@@ -33,7 +35,9 @@ class RescaledStepper:
 
     @property
     def adjoint(self) -> "RescaledStepper":
-        return RescaledStepper(self.even.oriented(True), self.units.oriented(True), self.right, self.left)
+        return RescaledStepper(
+            self.matrix.adjoint, self.even.oriented(True), self.units.oriented(True), self.right, self.left
+        )
 
     def step(self, residual: Residual, shift: float, rule: Rule, budget: Budget) -> InnerStep:
         even, rows, columns = self.even, self.units.rows[:, None], self.units.columns[:, None]
@@ -55,16 +59,19 @@ class RescaledStepper:
 
         by_step = bool(np.isinf(rule.tolerance(np.zeros(1, int), np.ones(1)))[0])
         step = even.stepper.step(scaled, shift, Rule(accepts, measured=rule.measured), budget)
-        length, drift = blocks.norms(step.delta), np.zeros_like(step.drift)
-        floor = (
-            (data_error + even.left.angle * blocks.norms(data)) / even.smallest if even.smallest else np.inf
-        )
+        length, drift, floor = blocks.norms(step.delta), np.zeros_like(step.drift), np.zeros_like(step.drift)
+        error = largest * (step.error + blocks.ratio(data_error, np.full(length.size, even.smallest)))
+        if even.left.angle and even.smallest:
+            misfit = blocks.norms(self.matrix.residual(data, step.delta))
+            floor = largest * even.left.angle * misfit / even.smallest
         if self.right is not None:
             step.delta, passing, drift = self.right.centred(step.delta)
-            floor = floor + passing / largest
+            error = error + passing
         elif even.right.present:
             drift = largest * (step.drift + (even.right.angle + EPS) * length)
-        error = largest * (step.error + floor) + drift
-        return replace(
-            step, delta=columns * step.delta, error=error, drift=drift, metric_length=largest * length
+        delta, longer = (
+            columns * step.delta,
+            1.0 if step.full_length is None else blocks.ratio(step.full_length, length),
         )
+        step.metric_length, step.full_length = largest * length, blocks.norms(delta) * longer
+        return replace(step, delta=delta, error=error + drift, drift=drift, floor=floor)

@@ -11,7 +11,6 @@ from .._algebra.matrix import Matrix
 from .._algebra.status import Failure
 from .._algebra.units import Units
 from .._factors.augmented import Augmented
-from .._factors.backend import BLOCK_SHARE
 from .._krylov.deflated import DeflatedStepper
 from .._krylov.driver import Trial
 from .._krylov.head_start import HeadStart
@@ -133,8 +132,3 @@ class Detour(Route):
 
     def prepare(self, attempt: Attempt) -> Certified:
         return next(self.certified(attempt))
-
-
-def block_cost(columns: int) -> float:
-    """Over that of one column."""
-    return 1 + BLOCK_SHARE * (columns - 1)

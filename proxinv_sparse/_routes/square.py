@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from collections.abc import Set as AbstractSet
 from typing import Self
 
+from .._algebra.blocks import block_cost
 from .._algebra.status import DEFICIENT, LARGE_NULL_SPACE, NO_MEMORY, UNEVEN_NULL_SPACE, Failure
 from .._factors.backend import Factor
 from .._runtime.budget import Budget
 from .certified import Certified
 from .refinement import FactorStepper
-from .route import Attempt, Price, Route, Tier, block_cost
+from .route import Attempt, Price, Route, Tier
 from .subject import FACTOR_SHIFT, Subject
 
 # A shift by a multiple of the identity drowns the light rows of a matrix whose sizes vary by more than this.

@@ -25,6 +25,8 @@ from .probe import Probed, Prober
 _NEW_DIRECTION = 1e-7
 # Separating the vectors of one block magnifies their energies by up to this.
 _BLOCK_SLACK = 4.0
+# A nullity that no route keeps a basis of, with room for the chance in a probe's length.
+_VAST = 1.5 * max(MOST_NULL_VECTORS.values())
 # The relative accuracy of a step that refines a basis, and how much each must gain on the last.
 _POLISH_ACCURACY, _POLISH_GAIN, _MOST_POLISHES = 1e-7, 0.7, 60
 
@@ -109,13 +111,16 @@ def complete_basis(prober: Prober, basis: Basis, limit: int, budget: Budget) -> 
         if found.shape[1] == 0:
             break
         # An orthogonal projection leaves of a standard normal probe a squared length near the nullity.
-        if prober.projects_orthogonally and prober.squares(found)[0] > 1.5 * max(MOST_NULL_VECTORS.values()):
+        if prober.projects_orthogonally and prober.squares(found)[0] > _VAST:
             raise RouteFailed(VAST_NULL_SPACE)
         if basis.dense.shape[1] >= limit:
             raise RouteFailed(LARGE_NULL_SPACE)
         basis = basis.extended(found / space.norms(found), weakest=0.0)
         if width:
             found = prober.deflated(basis).run(width, f"block {k}", budget, null / 4, null).null_vectors
+            # Any other projection stretches a few directions, but hardly all of a block's.
+            if found.shape[1] == width and np.linalg.eigvalsh(space.gram(found, found))[0] > _VAST:
+                raise RouteFailed(VAST_NULL_SPACE)
             if found.shape[1]:
                 basis = _with_null_directions(prober, basis, found / space.norms(found), _BLOCK_SLACK)
     return basis, probed

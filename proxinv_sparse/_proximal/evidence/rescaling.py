@@ -49,7 +49,10 @@ def _lifted(original: Operator, matrix: Operator, units: Units, even: Certified,
             and blocks.norm(original.apply(null_vectors)) > STILL_NULL * original.norm
         ):
             doubt = SCALING_CHANGES_RANK
-    stepper, sharpen = RescaledStepper(replace(even, sharpened=None), units, left, right), even.sharpened
+    stepper, sharpen = (
+        RescaledStepper(matrix, replace(even, sharpened=None), units, left, right),
+        even.sharpened,
+    )
     return replace(
         even,
         stepper=stepper,
