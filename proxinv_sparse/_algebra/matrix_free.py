@@ -1,7 +1,7 @@
 """An operator known only through its products."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -26,6 +26,7 @@ class Traits:
     may_be_semidefinite: bool = False
     is_hermitian: bool = False
     takes_blocks: bool = False  #: it offers a `matmat` of its own
+    is_only_real_linear: bool = False
 
 
 class MatrixFree(Operator):
@@ -34,6 +35,7 @@ class MatrixFree(Operator):
     ) -> None:
         self.shape, self.dtype, self.traits = shape, dtype, traits
         self._forward, self._backward = forward, backward
+        self.is_only_real_linear = traits.is_only_real_linear
 
     def apply(self, X: ndarray, out: ndarray | None = None) -> ndarray:
         image = self._forward(blocks.seen_by(self.dtype, X)).view(X.dtype)
@@ -70,5 +72,5 @@ class MatrixFree(Operator):
             self.dtype,
             lambda X: np.vstack([self._forward(X), damp * X]),
             lambda Y: self._backward(Y[:height]) + damp * Y[height:],
-            Traits(self.traits.relative_rounding, takes_blocks=self.traits.takes_blocks),
+            replace(self.traits, may_be_semidefinite=False, is_hermitian=False),
         )

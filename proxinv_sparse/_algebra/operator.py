@@ -72,6 +72,8 @@ class Operator(ABC):
 
     #: Whether `residual` can sum in extended precision.
     compensates = False
+    #: It takes complex vectors, but M(ix) is not iMx.
+    is_only_real_linear = False
 
     def apply_add(self, X: ndarray, a: float, B: ndarray, b: float, out: ndarray | None = None) -> ndarray:
         """a M X + b B"""

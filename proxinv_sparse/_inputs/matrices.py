@@ -11,6 +11,7 @@ from .._algebra.matrix import Matrix
 from .._algebra.operator import Operator
 from . import arrays, operators
 from .callbacks import declared_field
+from .vocabulary import Settings
 
 
 @dataclass(frozen=True)
@@ -77,19 +78,36 @@ def _require_no_line_lost(name: str, csr: sp.csr_array) -> None:
 
 
 def preconditioner(given: Any, shape: tuple[int, int]) -> Scaled:
-    """A matrix near M, or an operator near its inverse."""
+    """A matrix near M, or an operator near its inverse. Or either for the normal equations."""
     inverts = is_operator(given)
     own = operators.operator_shape("preconditioner", given) if inverts else given.shape
     wanted = shape[::-1] if inverts else shape
-    if own != wanted:
+    if own not in (wanted, normal := (min(shape),) * 2):
         role = "an operator applies an approximate inverse" if inverts else "a matrix stands in for M"
         raise ValueError(
             f"preconditioner has shape {own}, but M has shape {shape}: {role} and must have shape {wanted}"
+            + f", or {normal} to act on the normal equations" * (normal != wanted)
         )
     result = scaled("preconditioner", given)
     if result.is_zero and 0 not in shape:
         raise ValueError("preconditioner is zero")
+    if own != wanted and not (inverts or 0 in shape) and result.operator.semidefinite_diagonal is None:
+        raise ValueError(
+            f"preconditioner has shape {own} and M has shape {shape}, so it stands in for the matrix of the "
+            "normal equations and must be Hermitian semidefinite"
+        )
     return result
+
+
+def require_plain_options(operator: Operator, settings: Settings) -> None:
+    """Only plain CG serves an operator that is linear only over the reals."""
+    if operator.is_only_real_linear:
+        names = ("preconditioner", "mass", "rcond", "null_space", "weights", "penalty")
+        given = [name for name in names if getattr(settings, name) is not None]
+        given += [f"inner={settings.inner!r}"] * (settings.inner in ("amg", "direct"))
+        given += [f"damp={settings.damp!r}"] * isinstance(settings.damp, str)
+        if given:
+            raise ValueError(f"{given[0]} needs an M that is linear over the complex numbers")
 
 
 def mass(given: sp.csr_array, shape: tuple[int, int]) -> Matrix:

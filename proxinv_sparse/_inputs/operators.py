@@ -16,6 +16,10 @@ from .callbacks import Product, declared_field
 _NOT_LINEAR = 1e-4
 # A preconditioner only has to be Hermitian enough for CG.
 _LOOSELY_HERMITIAN = 1e-7
+# Coefficients that were rounded to single precision, such as a kernel's transform, are linear to the last bit
+# but part an operator from its adjoint by up to this much, and by at least this share of it on each half.
+_SINGLE_MISMATCH, _THROUGHOUT = 1e-6, 1e-4
+_SINGLE_EPS = float(np.finfo(np.float32).eps)
 
 
 def operator_shape(name: str, given: Any) -> tuple[int, int]:
@@ -47,24 +51,39 @@ def examined(name: str, given: Any, hermitian: bool) -> tuple[MatrixFree, float]
     backward.scale = forward.scale
     images = image * forward.scale, forward(y)
     size = max(blocks.norm(images[0]), blocks.norm(images[1]))
-    rounding = _linearity_defect(forward, (x, y), images) / size
+    # PyLops says so of its real FFT, and of whatever is built from that.
+    real_linear = x.dtype.kind == "c" and name == "M" and not getattr(given, "clinear", True)
+    rounding = _linearity_defect(forward, (x, y), images, real_linear) / size
     forward.tolerance = backward.tolerance = 1e3 * max(EPS, rounding)
 
     tolerance = max(_LOOSELY_HERMITIAN if name != "M" else 1e-10, 1e3 * rounding) * size
     back = None if hermitian else _adjoint_product(backward, given, z)
+
+    def length(gap: complex) -> float:
+        return abs(gap.real if real_linear else gap)
+
+    def allowed_for(mismatch: float, w: ndarray, back: ndarray) -> float:
+        """Rounded coefficients err throughout, where a mistake sits in a few places."""
+        if not tolerance < mismatch <= _SINGLE_MISMATCH * size:
+            return tolerance
+        halves = (x * ((np.arange(x.size) < x.size / 2) == first)[:, None] for first in (True, False))
+        gaps = (length(np.vdot(forward(half), w) - np.vdot(half, back)) for half in halves)
+        return mismatch if _declares_single(given) or min(gaps) > _THROUGHOUT * mismatch else tolerance
+
     if back is None:
-        mismatch = abs(np.vdot(images[0], y) - np.vdot(x, images[1])) if shape[0] == shape[1] else np.inf
-        if mismatch > tolerance and hermitian:
+        mismatch = length(np.vdot(images[0], y) - np.vdot(x, images[1])) if shape[0] == shape[1] else np.inf
+        allowed = allowed_for(mismatch, y, images[1])
+        if mismatch > allowed and hermitian:
             raise ValueError(f"structure='psd' was declared, but {name} is not Hermitian")
-        if mismatch > tolerance or (name == "M" and not hermitian):
+        if mismatch > allowed or (name == "M" and not hermitian):
             advice = " If it is Hermitian semidefinite, say structure='psd'." if name == "M" else ""
             raise TypeError(f"{name} has no rmatvec, and the solver needs products with its adjoint.{advice}")
         symmetric, backward = True, forward
     else:
         mismatch = max(
-            abs(np.vdot(image, z) - np.vdot(v, back)) for v, image in zip((x, y), images, strict=True)
+            length(np.vdot(image, z) - np.vdot(v, back)) for v, image in zip((x, y), images, strict=True)
         )
-        if mismatch > tolerance:
+        if mismatch > allowed_for(mismatch, z, back):
             raise ValueError(
                 f"{name}.rmatvec is not the adjoint of {name}.matvec: ⟨{name} x, y⟩ and ⟨x, {name}ᴴy⟩ "
                 f"differ by {mismatch / size:.0e} of their size"
@@ -75,8 +94,13 @@ def examined(name: str, given: Any, hermitian: bool) -> tuple[MatrixFree, float]
     positive = symmetric and blocks.dots(y, images[1])[0] >= 0
     if hermitian and not positive:
         raise ValueError(f"structure='psd' was declared, but {name} has eigenvalues of both signs")
-    traits = Traits(max(EPS, rounding, mismatch / size / 30), positive, symmetric, forward.offers_blocks)
+    inexact = max(_SINGLE_EPS, 3 * mismatch / size) if mismatch > tolerance else mismatch / size / 30
+    traits = Traits(max(EPS, rounding, inexact), positive, symmetric, forward.offers_blocks, real_linear)
     return MatrixFree(shape, x.dtype, forward, backward, traits), forward.scale
+
+
+def _declares_single(given: Any) -> bool:
+    return np.dtype(getattr(given, "dtype", None)) in (np.float32, np.complex64)
 
 
 def _first_product(
@@ -100,12 +124,14 @@ def _first_product(
 
 
 def _linearity_defect(
-    forward: Product, vectors: tuple[ndarray, ndarray], images: tuple[ndarray, ndarray]
+    forward: Product, vectors: tuple[ndarray, ndarray], images: tuple[ndarray, ndarray], real_linear: bool
 ) -> float:
-    a, b = 0.6, 0.8j if vectors[0].dtype.kind == "c" else -0.8
+    over_complex = vectors[0].dtype.kind == "c" and not real_linear
+    a, b = 0.6, 0.8j if over_complex else -0.8
     defect = blocks.norm(forward(a * vectors[0] + b * vectors[1]) - (a * images[0] + b * images[1]))
     if defect > _NOT_LINEAR * max(map(blocks.norm, images)):
-        field = " over the complex numbers" if vectors[0].dtype.kind == "c" else ""
+        advice = ". If it is linear over the reals, give it the attribute clinear=False"
+        field = f" over the complex numbers{advice * forward.label.startswith('M.')}" if over_complex else ""
         raise ValueError(f"{forward.label} is not linear{field}")
     return defect
 

@@ -46,6 +46,7 @@ class Problem:
         self.scaled = matrices.scaled("M", M, settings.structure)
         operator = self.scaled.operator
         self.shape, self.dtype = operator.shape, operator.dtype
+        matrices.require_plain_options(operator, settings)
         if previous is not None and previous.shape != self.shape:
             raise ValueError(f"the new M has shape {self.shape}, but the old one has shape {previous.shape}")
         self.roots = None if settings.weights is None else objective.roots_of(settings.weights, self.shape)
@@ -60,6 +61,9 @@ class Problem:
         self._mass = None if settings.mass is None else matrices.mass(settings.mass, self.shape)
         given = settings.preconditioner
         self._preconditioner = None if given is None else matrices.preconditioner(given, self.shape)
+        self._of_normal: Operator | None = None
+        if self._preconditioner and sorted(self._preconditioner.operator.shape) != sorted(self.shape):
+            self._of_normal, self._preconditioner = self._preconditioner.operator, None
         entries = operator.entries
         self._precision = (
             None if entries is None else evident_precision(entries.csr.data, self.scaled.exponent)
@@ -148,7 +152,7 @@ class Problem:
         given = None if preconditioner is None else preconditioner.operator
         nearby = None if given is None or inverts else given.entries
         # CG takes its preconditioner in the field of M.
-        if nearby is not None and nearby.dtype.kind == "c" and self.dtype.kind != "c":
+        if (held := nearby or self._of_normal) and held.dtype.kind == "c" and self.dtype.kind != "c":
             raise TypeError("preconditioner is complex, but M is real")
         return Preferences(
             settings.inner,
@@ -157,6 +161,7 @@ class Problem:
             nearby,
             given if inverts else None,
             near_null,
+            of_normal=self._of_normal,
         )
 
     @property

@@ -80,7 +80,7 @@ class Assembly(Route):
 
         def made(find: Callable[[], Recovered]) -> tuple[Recovered, Subject]:
             found, wishes = find().oriented(self.subject.wide), self.subject.preferences
-            wishes = replace(wishes, nearby=None, approximate_inverse=None, reusable=None)
+            wishes = replace(wishes, nearby=None, approximate_inverse=None, of_normal=None, reusable=None)
             if found.is_faithful:
                 return found, Subject(found.matrix, wishes)
             # Without the shift, what is missing could leave a semidefinite matrix indefinite.

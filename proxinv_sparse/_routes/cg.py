@@ -29,6 +29,7 @@ TRIAL_SECONDS = 0.01
 # Multigrid on the square of anything but a gradient does little more than smooth.
 _SQUARED_SLOWDOWN = 10
 _PER_LEVEL_SQUARED = 8
+_PROBES_IN_A_BLOCK = 8
 _MOST_DENSE_ROWS, _SECONDS_PER_PRODUCT = 1000, 3e-8
 
 
@@ -87,7 +88,8 @@ class PlainCG(CGRoute):
         elif subject.preferences.inner == "amg" and subject.matrix is not None:
             self.tier = Tier.LAST_RESORT
         elif subject.semidefinite and not energy:
-            self.tier = Tier.LAST_RESORT if subject.preferences.inner == "cg" else Tier.FALLBACK
+            only_cg = subject.preferences.inner == "cg" or subject.matrix is None
+            self.tier = Tier.LAST_RESORT if only_cg else Tier.FALLBACK
 
     @classmethod
     def offered(cls, subject: Subject) -> Iterator[Self]:
@@ -109,6 +111,19 @@ class PlainCG(CGRoute):
     @property
     def most_null_vectors(self) -> int:
         return MOST_NULL_VECTORS["amg"] if self._truncating else MOST_NULL_VECTORS["cg"] * self.energy
+
+    def prepare(self, attempt: Attempt) -> Certified:
+        trial, earlier, latest = attempt.trial, 0, 0
+        if trial is None or not self.energy:
+            return super().prepare(attempt)
+
+        def of_all_probes(spent: int, predicted: float) -> bool:
+            """A probe that finds a null vector is followed by a whole block of probes."""
+            nonlocal earlier, latest
+            earlier, latest = earlier + _PROBES_IN_A_BLOCK * latest * (spent <= latest), spent
+            return trial(earlier + spent, earlier + predicted)
+
+        return super().prepare(replace(attempt, trial=of_all_probes))
 
 
 class PreconditionedCG(CGRoute):

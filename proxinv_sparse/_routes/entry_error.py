@@ -19,8 +19,8 @@ from .certified import Certified
 
 # A bound within this share of the tolerance is not worth improving.
 _AFFORDABLE = 0.25
-# A product shows E only through its own rounding, which may cancel it. So each is taken at several scales.
-_SCALES, _MARGIN = (1.0, 0.7390851332151607, 1.3247179572447460), 4.0
+#: A product shows E only through its own rounding, which may cancel it. So each is taken at several scales.
+ROUNDING_SCALES, MEASURING_MARGIN = (1.0, 0.7390851332151607, 1.3247179572447460), 4.0
 _ROUGH = Rule.within(lambda _, size: 0.5 * size)
 
 
@@ -62,10 +62,10 @@ def _measured(route: Certified, operator: Operator, X: ndarray, R: ndarray, budg
         if projector := route.right.basis or route.right.projector:
             tilts -= projector.remove(tilts.copy(), budget)
         effects += blocks.norms(tilts)
-    return _MARGIN * effects.reshape(len(_SCALES), -1).max(axis=0)
+    return MEASURING_MARGIN * effects.reshape(len(ROUNDING_SCALES), -1).max(axis=0)
 
 
 def _differences(operator: Operator, entries: Operator, X: ndarray) -> ndarray:
     """E X for each scale, side by side."""
-    scaled = np.hstack([scale * X for scale in _SCALES])
+    scaled = np.hstack([scale * X for scale in ROUNDING_SCALES])
     return entries.residual(operator.apply(scaled), scaled, precise=True)

@@ -2,24 +2,28 @@
 
 from .assembly import Assembly
 from .augmented import AugmentedFactor
+from .by_products import OverTheReals, SketchedCG
 from .cg import PlainCG, PreconditionedCG
 from .cuts import WithDeclaredNullSpace, WithoutStrayLines
 from .on_matrix import KrylovOnMatrix
 from .rescaled import Rescaled
 from .route import Route
 from .square import ShiftedFactor, SquareFactor
-from .supplied import ApproximateInverse, FromNearbyMatrix, Reused
+from .supplied import ApproximateInverse, FromNearbyMatrix, OfNormalEquations, Reused
 
 ROUTES: tuple[type[Route], ...] = (
+    OverTheReals,
     WithDeclaredNullSpace,
     WithoutStrayLines,
     Reused,
     FromNearbyMatrix,
     ApproximateInverse,
+    OfNormalEquations,
     Rescaled,
     PreconditionedCG,
     KrylovOnMatrix,
     PlainCG,
+    SketchedCG,
     ShiftedFactor,
     SquareFactor,
     AugmentedFactor,

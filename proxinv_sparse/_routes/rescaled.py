@@ -109,6 +109,7 @@ class Rescaled(Detour):
         preferences = replace(
             wishes,
             nearby=None,
+            of_normal=None,
             approximate_inverse=None,
             reusable=None,
             declared_null=None,

@@ -47,6 +47,8 @@ class Preferences:
     null_candidates: ndarray | None = None  #: of the shorter side; they are tested before use
     smallest: float = 0.0  #: known to be at most the smallest singular value
     reusable: Reusable | None = None
+    #: A matrix near that of the normal equations on the shorter side, or an operator for its inverse.
+    of_normal: Operator | None = None
     is_equilibrated: bool = False
     declared_null: ndarray | None = None  #: orthonormal vectors that must count as null
     sparse_null: Matrix | None = None  #: many null vectors, which have been verified

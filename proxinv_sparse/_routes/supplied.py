@@ -8,6 +8,10 @@ import numpy as np
 
 from .._algebra.matrix import Matrix
 from .._algebra.operator import Operator
+from .._algebra.step import Residual
+from .._krylov.cg import ConjugateGradients
+from .._krylov.stepper import CGStepper
+from .._krylov.systems import EnergySystem, PrimalSystem
 from .._preconditioners import PRECONDITIONERS
 from .._preconditioners.normal import normal_matrix
 from .._preconditioners.preconditioner import Preconditioner, Prepared, Work
@@ -20,6 +24,8 @@ from .subject import Subject
 
 # The caller's preconditioner gets this many iterations before it is weighed against our own routes.
 _BENEFIT_OF_THE_DOUBT = 60
+# The relative residual at which plain CG has won its race against it.
+_RACE_ENDS = 1e-9
 # What probe and data take with a nearby matrix's factor, and the more with multigrid on it or its square.
 _NEARBY_ITERATIONS, _INEXACT_SLOWDOWN, _SQUARED_SLOWDOWN = 40, 2.5, 100
 
@@ -35,8 +41,9 @@ class _Supplied(CGRoute):
         return True
 
     @property
-    def strength(self) -> int:
-        return 0
+    def strength(self) -> float:
+        """What products alone can estimate is no rival to what the caller knows."""
+        return 0 if self.subject.matrix else 0.25
 
     @property
     def most_null_vectors(self) -> int:
@@ -48,10 +55,34 @@ class _Supplied(CGRoute):
 
     def prepare(self, attempt: Attempt) -> Certified:
         trial = attempt.trial
-        lenient = trial and (
-            lambda spent, predicted: spent < _BENEFIT_OF_THE_DOUBT or trial(spent, predicted)
-        )
-        return super().prepare(replace(attempt, trial=lenient))
+        race = None if self.subject.matrix else _PlainRace(self.subject, attempt.budget)
+
+        def lenient(spent: int, predicted: float) -> bool:
+            if spent < _BENEFIT_OF_THE_DOUBT:
+                return True
+            return (trial is None or trial(spent, predicted)) and not (race and race.ends_within(spent))
+
+        return super().prepare(replace(attempt, trial=lenient if trial or race else None))
+
+
+class _PlainRace:
+    """No price says what CG takes on an operator, so it runs beside a slow preconditioner, at half pace."""
+
+    def __init__(self, subject: Subject, budget: Budget) -> None:
+        self._subject, self._budget = subject, budget
+
+    @lazy
+    def _cg(self) -> ConjugateGradients:
+        tall = self._subject.tall
+        stepper = CGStepper(EnergySystem if self._subject.semidefinite else PrimalSystem, tall)
+        return stepper.begin(Residual(tall.apply(tall.random(1, "race"))), 0.0, self._budget)
+
+    def ends_within(self, iterations: int) -> bool:
+        cg = self._cg
+        while not (cg.stuck[0] or cg.relative_residuals()[0] < _RACE_ENDS) and 2 * cg.iteration < iterations:
+            self._budget.check()
+            cg.advance(iterations / 2)
+        return bool(cg.relative_residuals()[0] < _RACE_ENDS)
 
 
 class Reused(_Supplied):
@@ -128,6 +159,26 @@ class ApproximateInverse(_Supplied):
         inverse = self.subject.preferences.approximate_inverse
         assert inverse is not None
         return Prepared.of_map(inverse.apply) if self.energy else squared(inverse.oriented(self.subject.wide))
+
+
+class OfNormalEquations(_Supplied):
+    """A semidefinite operator is near (MᴴM)⁻¹, and any other is an N that makes M N well conditioned."""
+
+    words = "CG on the normal equations with the caller's preconditioner"
+
+    @classmethod
+    def offered(cls, subject: Subject) -> Iterator[Self]:
+        given = subject.preferences.of_normal
+        if given is not None and given.shape[0] == min(subject.operator.shape):
+            yield cls(subject, energy=False)
+
+    def preconditioner(self, budget: Budget) -> Prepared | None:
+        subject, given = self.subject, self.subject.preferences.of_normal
+        assert given is not None
+        if given.entries is None:
+            return squared(given) if given.semidefinite_diagonal is None else Prepared.of_map(given.apply)
+        damping = (subject.preferences.smallest / subject.operator.norm) ** 2 * given.norm
+        return cheapest_preconditioner(subject, given.entries, True, budget).build(damping, budget)
 
 
 def squared(inverse: Operator) -> Prepared:

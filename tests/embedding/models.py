@@ -5,10 +5,30 @@ from functools import cache
 import numpy as np
 import scipy.sparse as sp
 import skfem
+from scipy.sparse.linalg import LinearOperator
 from skfem.models.poisson import laplace, mass
 from solver import builders
 
 ROUTES, products_of, dense = builders.INNERS, builders.as_operator, builders.dense
+
+
+class Counted(LinearOperator):
+    """Counts its products. Without `backward` it is Hermitian."""
+
+    def __init__(self, shape, forward, backward=None, dtype=float):
+        super().__init__(dtype, shape)
+        self._maps, self.products = (forward, backward or forward), 0
+
+    @classmethod
+    def of(cls, M):
+        return cls(M.shape, M.dot, M.conj().T.dot, M.dtype)
+
+    def _matvec(self, x, adjoint=False):
+        self.products += 1
+        return self._maps[adjoint](x.ravel())
+
+    def _rmatvec(self, y):
+        return self._matvec(y, adjoint=True)
 
 
 def relative_error(x, answer):

@@ -65,7 +65,8 @@ def test_other_shapes_that_do_not_match():
     assert_refused(
         ValueError, r"near_null_space has shape \(3, 8\).*\(14, 8\)", near_null_space=np.ones((3, 8))
     )
-    assert_refused(ValueError, r"preconditioner has shape \(8, 8\).*\(14, 8\)", preconditioner=np.eye(8))
+    assert_refused(ValueError, r"preconditioner has shape \(9, 9\).*\(14, 8\)", preconditioner=np.eye(9))
+    assert_refused(ValueError, "must be Hermitian semidefinite", preconditioner=np.tri(8))
     with pytest.raises(ValueError, match=r"x0 has shape \(8, 3\).*2 columns of d"):
         px.lstsq(TALL, np.ones((14, 2)), x0=np.ones((8, 3)))
     with pytest.raises(ValueError, match=r"d has shape \(14,\).*adjoint of M has shape \(8, 14\)"):
@@ -173,9 +174,10 @@ def test_callbacks_that_are_not_a_linear_map(wrap, products, error, cause):
 
 def test_an_operator_that_is_linear_only_over_the_reals():
     pylops = pytest.importorskip("pylops")
-    assert_refused(
-        ValueError, "not linear over the complex numbers", pylops.signalprocessing.FFT(8, real=True)
-    )
+    unannounced = LinearOperator((8, 8), np.conj, np.conj, dtype=complex)
+    assert_refused(ValueError, "not linear over the complex numbers.*clinear=False", unannounced)
+    fourier = pylops.signalprocessing.FFT(8, real=True)
+    assert_refused(ValueError, "inner='direct' needs an M that is linear over", fourier, inner="direct")
 
 
 @pytest.mark.parametrize("form", [sp.csr_array, as_operator])

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from solver.builders import assert_solved, attempt, dense_pinv, grid_gradient, neumann, normal
 
 import proxinv_sparse as px
+from benchmarks.problems import weighted_gradient
 
 GRADIENT = grid_gradient(16, 16, seed=1)
 PHASES = np.exp(1j * np.arange(256))
@@ -42,6 +43,14 @@ def test_columns_take_far_fewer_products_together(name):
     (result, together), (_, alone) = solved_and_counted(M, D), solved_and_counted(M, D[:, :1])
     assert_solved(result, dense_pinv(M) @ D, uncertainty=1e-11)
     assert together < 0.3 * 40 * alone
+
+
+@pytest.mark.parametrize("adjoint", [False, True])
+def test_neighbouring_columns_are_as_cheap(adjoint):
+    M = weighted_gradient(30).T if adjoint else weighted_gradient(30)
+    result, products = solved_and_counted(M, np.eye(M.shape[0], 128))
+    assert_solved(result, dense_pinv(M)[:, :128], uncertainty=1e-11)
+    assert products < 200 * 128
 
 
 @pytest.mark.parametrize("name", OPERATORS)

@@ -16,6 +16,7 @@ from ..._krylov.stepper import CGStepper
 from ..._krylov.systems import EnergySystem
 from ..._projectors.basis import Basis
 from ..._routes.cg import MOST_NULL_VECTORS
+from ..._routes.entry_error import MEASURING_MARGIN, ROUNDING_SCALES
 from ..._routes.subject import Subject
 from ..._runtime.budget import Budget
 from ..loop import Iterate, steps_with
@@ -29,6 +30,8 @@ _BLOCK_SLACK = 4.0
 _VAST = 1.5 * max(MOST_NULL_VECTORS.values())
 # The relative accuracy of a step that refines a basis, and how much each must gain on the last.
 _POLISH_ACCURACY, _POLISH_GAIN, _MOST_POLISHES = 1e-7, 0.7, 60
+# A relative error below which the bound on the angle is not worth improving.
+_HARMLESS = 1e-8
 
 
 def guessed_basis(prober: Prober, graph: Matrix | None, hints: ndarray | None) -> Basis:
@@ -160,7 +163,25 @@ def polished(stepper: CGStepper, basis: Basis, shift: float, budget: Budget) -> 
         if angle <= 2 * EPS * basis.size**0.5 or not angle < _POLISH_GAIN * previous:
             break
         previous = angle
+    # Data with a misfit feels the angle times the condition number.
+    if noise.max() * stepper.operator.norm > _HARMLESS * _smallest(stepper):
+        stepper = replace(stepper, null_space=basis, data_null_space=None if left is None else basis)
+        angle = min(angle, _measured_angle(stepper, basis, shift, budget))
     return basis, angle + 2 * EPS
+
+
+def _measured_angle(stepper: CGStepper, basis: Basis, shift: float, budget: Budget) -> float:
+    """The bound puts all of a product's rounding along the smallest singular vector, which it seldom is.
+
+    A further step shows the true tilt and the effect of that rounding together. They may cancel, so it is
+    taken from several multiples of the basis, each of which rounds in its own way.
+    """
+    multiples = np.hstack([scale * basis.representatives for scale in ROUNDING_SCALES])
+    rule = Rule.within(lambda _, size: np.maximum(EPS, size))
+    step = next(steps_with(Iterate(stepper.operator, None, multiples), stepper, shift, rule, budget))
+    budget.check()
+    lengths = (stepper.operator.space.norms(step.delta) + step.error).reshape(len(ROUNDING_SCALES), -1)
+    return MEASURING_MARGIN * float(np.linalg.norm(lengths.max(axis=0)))
 
 
 def largest_dropped(operator: Operator, basis: Basis) -> float:

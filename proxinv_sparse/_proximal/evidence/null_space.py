@@ -24,6 +24,8 @@ _FIRST_WIDTH, _WIDEST, _COPIES_HELD = 8, 256, 6
 def with_basis(operator: Operator, route: Certified, budget: Budget) -> NullSpace:
     """The route's right null space, with a basis. Raises `RouteFailed` or `MemoryError`."""
     known, (height, size), basis = route.right, operator.shape, Basis.empty(operator)
+    if operator.is_only_real_linear and known.present:
+        raise ValueError("M is linear only over the reals, so its null space has no complex basis")
     if known.explicit is not None:
         return known.explicit(budget)
     if not known.present or known.basis is not None:
