@@ -1,66 +1,189 @@
-"""Products with a matrix-free operator, against LSMR's."""
+"""Operators: sparse ones against their matrices and SciPy, and plain CG against SciPy's products."""
+
+import time
+from contextlib import suppress
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg
 
 import proxinv_sparse as px
 
 from . import peers, problems
-from .measure import RTOL, checked, error_of, table, verdict
+from .measure import RTOL, checked, duration, error_of, table, timed, verdict
 
-_SAMPLED = 4
+_SAMPLED = 2
+# A peer that would take minutes is timed for this long, and its iterations are counted on the matrix.
+_TIMED_SECONDS = 2.0
 
 
 class Counting(LinearOperator):
+    """Counts and times the products of an operator that takes one vector at a time."""
+
     def __init__(self, M):
         super().__init__(M.dtype, M.shape)
-        self.M, self.counts = M, []  # a list, because threads may append to one safely
+        self.M, self.seconds = aslinearoperator(M), []  # a list, because threads may append to one safely
 
-    def _matmat(self, X):
-        self.counts.append(X.shape[1])
-        return self.M @ X
+    def _timed(self, product, x):
+        start = time.perf_counter()
+        image = product(x.ravel())
+        self.seconds.append(time.perf_counter() - start)
+        return image
 
-    def _rmatmat(self, X):
-        self.counts.append(X.shape[1])
-        return self.M.T @ X
+    def _matvec(self, x):
+        return self._timed(self.M.matvec, x)
+
+    def _rmatvec(self, y):
+        return self._timed(self.M.rmatvec, y)
+
+
+def cg_iterations(A, d, answer):
+    """The fewest of SciPy's that bring the true error within the tolerance."""
+    errors = []
+
+    def watch(x):
+        errors.append(error_of(x, answer))
+        if errors[-1] <= RTOL:
+            raise StopIteration
+
+    with suppress(StopIteration):
+        cg(A, d, rtol=0, maxiter=10**5, callback=watch)
+    return len(errors)
+
+
+def sparse_operators(side, solid_side):
+    """Name, operator, matrix, and the most products allowed."""
+    grid, rng = problems.poisson(side, 2).matrix, np.random.default_rng(0)
+    yield "Grid", grid, grid, 300
+    order = rng.permutation(side**2)
+    renumbered = grid[order][:, order]
+    yield "Renumbered", renumbered, renumbered, 300
+    G = problems.weighted_gradient(side).sign()
+    k = rng.uniform(1, 10, G.shape[0])
+
+    def composed(v):
+        return G.T @ (k * (G @ v))
+
+    yield "Gᵀ(k·Gv)", LinearOperator(grid.shape, composed, composed), G.T @ sp.diags_array(k) @ G, 300
+    yield "Gradient G", G, G, 300
+    solid = problems.free_solid(solid_side).matrix
+    yield "3D elasticity", solid, solid, 900
+
+
+def against_matrices(plan):
+    rows = []
+    for name, given, matrix, most in sparse_operators(*((100, 10) if plan.quick else (1000, 32))):
+        operator, d = Counting(given), np.random.default_rng(1).standard_normal(matrix.shape[0])
+        as_matrix, answer = timed(lambda matrix=matrix, d=d: px.lstsq(matrix, d).x, most=2)
+        start = time.perf_counter()
+        checked(px.lstsq(operator, d).x, answer, 2 * RTOL)
+        seconds, products = time.perf_counter() - start - sum(operator.seconds), len(operator.seconds)
+        ratio = seconds / as_matrix
+        counted = f"{products} of {most}, {verdict(products <= most)}"
+        times = [duration(as_matrix), duration(seconds), f"{ratio:.1f}, {verdict(ratio <= 3)}"]
+        rows.append([name, f"{matrix.shape[1]:,}", counted, *times])
+    header = ["Operator", "Unknowns", "Products", "As a matrix", "As an operator", "Ratio (at most 3)"]
+    return table(header, rows)
+
+
+def ngsolve_form(ng, refinements):
+    """That of docs/examples/unassembled_ngsolve.py."""
+    from netgen.geom2d import unit_square
+
+    mesh = ng.Mesh(unit_square.GenerateMesh(maxh=0.045))
+    for _ in range(refinements):
+        mesh.Refine()
+    space = ng.H1(mesh, order=2)
+    u, v = space.TnT()
+    energy = (1 + 9 * ng.x * ng.y) * ng.grad(u) * ng.grad(v) * ng.dx
+    form, assembled = (ng.BilinearForm(energy, nonassemble=flag).Assemble() for flag in (True, False))
+    source, target = form.mat.CreateRowVector(), form.mat.CreateColVector()
+
+    def product(x):
+        source.FV().NumPy()[:] = x
+        target.data = form.mat * source
+        return target.FV().NumPy().copy()
+
+    matrix = sp.csr_array(tuple(np.array(part) for part in assembled.mat.CSR()))
+    return LinearOperator(matrix.shape, product, product, dtype=float), matrix
+
+
+def libraries(plan):
+    """Name, operator, the matrix that CG would work on, and SciPy's method for so many iterations."""
+    if ng := peers.optional("ngsolve"):
+        operator, matrix = ngsolve_form(ng, 0 if plan.quick else 4)
+        yield "Unassembled NGSolve form, `cg`", operator, matrix, lambda M, d, n: cg(M, d, rtol=0, maxiter=n)
+    if pylops := peers.optional("pylops"):
+        side = 60 if plan.quick else 720
+        G = problems.weighted_gradient(side).sign()
+        gradient = pylops.Gradient((side, side), kind="forward")
+        # LSMR's error is never below that of CG on the normal equations, so this count favours it.
+        yield "PyLops gradient, `lsmr`", gradient, sp.csr_array(G.T @ G), peers.lsmr_for
+
+
+def against_scipy(plan):
+    rows = []
+    for name, given, matrix, peer in libraries(plan):
+        rough = np.random.default_rng(1).standard_normal(matrix.shape[0])
+        answer = px.lstsq(matrix, rough, rtol=1e-4).x
+        operator, d = Counting(given), given @ answer
+        seconds, result = timed(lambda operator=operator, d=d: px.lstsq(operator, d), most=1)
+        checked(result.x, answer)
+        products, iterations = len(operator.seconds), cg_iterations(matrix, matrix @ answer, answer)
+        some = min(iterations, int(_TIMED_SECONDS / 2 / np.mean(operator.seconds)) + 5)
+        start = time.perf_counter()
+        peer(operator, d, some)
+        theirs = (time.perf_counter() - start) * iterations / some
+        gain = f"{theirs / seconds:.0f}, {verdict(theirs >= 10 * seconds)}"
+        rows.append([name, f"{matrix.shape[0]:,}", products, duration(seconds), duration(theirs), gain])
+    return table(["Operator and peer", "Unknowns", "Products", "Ours", "SciPy", "Gain (at least 10)"], rows)
 
 
 def operators(side):
+    """Each with whether it is definite, and so is raced against `cg`."""
     rng, size = np.random.default_rng(0), side**2
-    blur = sp.diags_array([0.22, 0.56, 0.22], offsets=[-1, 0, 1], shape=(side, side))
-    tall = sp.random_array((2 * size, size), density=8 / size, rng=rng, data_sampler=rng.standard_normal)
-    return {
-        "Weighted gradient, nullity 1": problems.weighted_gradient(side),
-        "Its adjoint": problems.weighted_gradient(side).T.tocsr(),
-        "Blur": sp.kron(blur, blur, format="csr"),
-        "Random tall": tall.tocsr(),
-    }
+    line = scipy.linalg.toeplitz(np.exp(-((np.arange(side) / 1.2) ** 2)))
+    points = rng.random((size, 2))
+    kernel = np.exp(-10 * ((points[:, None] - points) ** 2).sum(axis=2)) + 1e-3 * np.eye(size)
+    tall, gradient = rng.standard_normal((2 * size, size)), problems.weighted_gradient(side)
+    yield "Weighted gradient, nullity 1", gradient, False
+    yield "Its adjoint", gradient.T.tocsr(), False
+    yield "Gaussian blur", np.kron(line, line), True
+    yield "Gaussian kernel with a ridge", kernel, True
+    yield "Random tall", tall, False
+    yield "The same with uneven columns", tall * 10 ** rng.uniform(-1, 1, size), False
 
 
-def product_ratio(M, inverse, D):
-    """Our products per column, and their ratio to LSMR's."""
+def product_ratio(M, is_definite, inverse, D):
+    """Our products per column, and their ratio to the peer's."""
     operator, answers = Counting(M), inverse @ D
     checked(px.lstsq(operator, D, inner="cg").x, answers)
-    iterations = [
-        peers.lsmr_iterations(M, d, lambda x, answer=answer: error_of(x, answer) <= RTOL)
-        for d, answer in zip(D.T[:_SAMPLED], answers.T, strict=False)
-    ]
-    ours = sum(operator.counts) / D.shape[1]
-    return ours, ours / (2 * np.mean(iterations) + 1)
+
+    def peer_products(d, answer):
+        if is_definite:
+            return cg_iterations(M, d, answer)
+        return 2 * peers.lsmr_iterations(M, d, lambda x: error_of(x, answer) <= RTOL) + 1
+
+    ours = len(operator.seconds) / D.shape[1]
+    return ours, ours / np.mean([*map(peer_products, D.T[:_SAMPLED], answers.T)])
+
+
+def by_products_alone(plan):
+    side, count = (12, 16) if plan.quick else (30, 256)
+    rows = []
+    for name, M, is_definite in operators(side):
+        rng, inverse = np.random.default_rng(1), scipy.linalg.pinv(M.toarray() if sp.issparse(M) else M)
+        units, height = np.eye(M.shape[0]), M.shape[0]
+        loads = rng.standard_normal((height, 1)), units[:, rng.choice(height, count, False)], units[:, :count]
+        row = [name, "×".join(map(str, M.shape)), "`cg`" if is_definite else "`lsmr`"]
+        for D, target in zip(loads, (3 if sp.issparse(M) else 1.5, 0.5, 0.5), strict=True):
+            products, ratio = product_ratio(M, is_definite, inverse, D)
+            row.append(f"{products:,.0f}: {ratio:.2f} of {target}, {verdict(ratio <= target)}")
+        rows.append(row)
+    columns = [f"{count} {kind} columns, each" for kind in ("scattered", "neighbouring")]
+    return table(["Operator", "Shape", "Peer", "One load", *columns], rows)
 
 
 def run(plan):
-    side, count = (12, 16) if plan.quick else (40, 256)
-    rows = []
-    for name, M in operators(side).items():
-        rng, inverse = np.random.default_rng(1), scipy.linalg.pinv(M.toarray())
-        units = np.eye(M.shape[0])[:, rng.choice(M.shape[0], count, replace=False)]
-        row = [name, "×".join(map(str, M.shape))]
-        for D, target in (rng.standard_normal((M.shape[0], 1)), 3), (units, 0.5):
-            products, ratio = product_ratio(M, inverse, D)
-            row += [f"{products:,.0f}", f"{ratio:.2f}, {verdict(ratio <= target)}"]
-        rows.append(row)
-    header = ["Operator", "Shape", "One load", "Over LSMR (at most 3)"]
-    return table([*header, f"{count} columns, each", "Over LSMR (at most 0.5)"], rows)
+    return "\n\n".join(part(plan) for part in (against_matrices, against_scipy, by_products_alone))

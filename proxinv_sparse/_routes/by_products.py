@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Self
 
+from .._algebra.blocks import block_cost
 from .._algebra.status import TOO_SLOW, RouteFailed
 from .._preconditioners.jacobi import FEWEST_ITERATIONS
 from .._preconditioners.preconditioner import Prepared
@@ -12,7 +13,7 @@ from .._runtime.budget import Budget
 from .._runtime.once import Once
 from .certified import Certified
 from .cg import CGRoute, PlainCG
-from .route import OUT_OF_THE_QUESTION, Attempt, Price, block_cost
+from .route import OUT_OF_THE_QUESTION, Attempt, Price
 from .subject import Subject
 
 # A sketch is tried once plain CG looks like taking twice this many iterations, so it wastes a few percent.

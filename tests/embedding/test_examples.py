@@ -60,3 +60,13 @@ def test_deblurring(run, tmp_path):
         relative_error(gradient, gradient @ best.ravel() / np.sum(best**2) * best.ravel()) < 1e-6
     )  # Tikhonov's
     assert imread(tmp_path / "picture.png")[..., 0].std() > 0.2
+
+
+def test_unassembled_ngsolve(run):
+    found = run("unassembled_ngsolve.py", 0)
+    assert found["error"] < 2e-3 and "entries found" in found["inverse"].result.method
+
+
+def test_surface_from_slopes(run):
+    found = run("surface_from_slopes.py", 80)
+    assert found["error"] < 1e-8 and "entries found" in found["result"].method

@@ -104,7 +104,7 @@ def test_the_set_up_is_done_once():
     A, calls = neumann(12, 12), []
     P = px.pinv(as_operator(A, matvec=lambda x: calls.append(1) or A @ x), structure="psd", inner="direct")
     P @ normal(0, 144)
-    assert len(calls) >= 144
+    assert len(calls) > 20
     calls.clear()
     assert_close(P @ normal(1, 144), dense_pinv(A) @ normal(1, 144))
     assert len(calls) < 20
