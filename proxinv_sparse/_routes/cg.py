@@ -113,11 +113,11 @@ class PlainCG(CGRoute):
         return MOST_NULL_VECTORS["amg"] if self._truncating else MOST_NULL_VECTORS["cg"] * self.energy
 
     def prepare(self, attempt: Attempt) -> Certified:
-        trial, earlier, latest = attempt.trial, 0, 0
+        trial, earlier, latest = attempt.trial, 0.0, 0.0
         if trial is None or not self.energy:
             return super().prepare(attempt)
 
-        def of_all_probes(spent: int, predicted: float) -> bool:
+        def of_all_probes(spent: float, predicted: float) -> bool:
             """A probe that finds a null vector is followed by a whole block of probes."""
             nonlocal earlier, latest
             earlier, latest = earlier + _PROBES_IN_A_BLOCK * latest * (spent <= latest), spent

@@ -57,7 +57,7 @@ class _Supplied(CGRoute):
         trial = attempt.trial
         race = None if self.subject.matrix else _PlainRace(self.subject, attempt.budget)
 
-        def lenient(spent: int, predicted: float) -> bool:
+        def lenient(spent: float, predicted: float) -> bool:
             if spent < _BENEFIT_OF_THE_DOUBT:
                 return True
             return (trial is None or trial(spent, predicted)) and not (race and race.ends_within(spent))
@@ -77,7 +77,7 @@ class _PlainRace:
         stepper = CGStepper(EnergySystem if self._subject.semidefinite else PrimalSystem, tall)
         return stepper.begin(Residual(tall.apply(tall.random(1, "race"))), 0.0, self._budget)
 
-    def ends_within(self, iterations: int) -> bool:
+    def ends_within(self, iterations: float) -> bool:
         cg = self._cg
         while not (cg.stuck[0] or cg.relative_residuals()[0] < _RACE_ENDS) and 2 * cg.iteration < iterations:
             self._budget.check()
