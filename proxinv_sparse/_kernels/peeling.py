@@ -18,7 +18,7 @@ _LEFT_OVER = 2e-16
 @strict_kernel
 def peel(
     images: ndarray,
-    deal: tuple[ndarray, ndarray, ndarray, ndarray, ndarray],
+    deal: tuple[ndarray, ndarray, ndarray, ndarray, ndarray, ndarray, ndarray],
     lists: tuple[ndarray, ndarray, ndarray, ndarray, ndarray, ndarray],
     levels: tuple[float, float, float],
     mirrors: bool,
@@ -33,7 +33,7 @@ def peel(
     a further factor. `crowded` counts a row's cells that are still unexplained. With `mirrors`, an entry
     gives its Hermitian image too, which makes that row `stale`.
     """
-    turns, weights, codes, named, alphabet = deal
+    seats, seated, turns, weights, codes, named, alphabet = deal
     last, earlier, row_of, column_of, values, slot = lists
     rounding, background, slack = levels
     buckets, depth = images.shape[:2]
@@ -50,7 +50,7 @@ def peel(
         while entry >= 0:
             j = column_of[entry]
             group = np.uint32(j) // np.uint32(buckets)
-            b = j - np.int64(group) * buckets + turns[group]
+            b = seats[j - np.int64(group) * buckets] + turns[group]
             b -= buckets * (b >= buckets)
             term = values[entry] * weights[group]
             for d in range(depth):
@@ -77,7 +77,7 @@ def peel(
             j, owner = slot.size, 0
             if legible and number < named.size:
                 owner = named[number]
-                j = owner * buckets + (b - turns[owner] + buckets) % buckets
+                j = owner * buckets + seated[(b - turns[owner] + buckets) % buckets]
             elif largest[b] >= 0 and not faint:  # a known entry may be a little off
                 owner, fits = column_of[largest[b]] // buckets, True
                 for d in range(1, depth):

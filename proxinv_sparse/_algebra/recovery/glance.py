@@ -17,6 +17,7 @@ _GAP = 100.0
 _FAINT = 2e-3
 # The number of columns whose sum gives the mean length.
 _SAMPLE = 64
+_RMS_OVER_MEDIAN = 1.5  # of a normal variable's size
 _BYTES_PER_ENTRY = 200  # with the set-up that follows
 
 
@@ -48,9 +49,12 @@ def glance(operator: Operator) -> Glance:
     lengths, faint_norms, peaks = np.array(sparse).T
     length, background = lengths.mean(), float(faint_norms.max()) / height**0.5
     count = min(picked.size, int(height / (8 * max(length, 1))))  # so few that they seldom share a row
-    if count > 3 and not background:
-        found = _sizes_in_sum(operator, picked[:count]).size
-        length = found / count if found < height / 2 else length
+    if count > 3:
+        sizes = _sizes_in_sum(operator, picked[:count])
+        if sizes.size < height / 2:
+            length = sizes.size / count
+        elif background:  # three columns may all have had little of it
+            background = max(background, _RMS_OVER_MEDIAN * float(np.median(sizes)) / count**0.5)
     return Glance(length * width / height, True, background, float(peaks.max()))
 
 

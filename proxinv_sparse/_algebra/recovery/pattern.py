@@ -30,9 +30,14 @@ _ROUNDING_MARGIN, _BACKGROUND_MARGIN = 32.0, 10.0
 _SLACK, _SMALL_ENTRY = 0.02, 1e-2
 # Neither is a simple fraction, as the ratio of two rounding errors is.
 _CODE_SPAN, _CODE_OFFSET = 1.9021130325903, 0.3819660112501
-# A round stalls if it reads less than this share of the cells in question. The next gets a further digit.
+# A round stalls if it reads less than this share of the cells in question. The next allows for more noise.
 _STALLED, _MOST_STALLS = 0.02, 3
 _MOST_ROUNDS = 60
+# The next round has buckets enough for this share of the open rows.
+_SERVED = 0.9
+# A row that is explained may still hide a faint entry. If these rounds show none, it is left alone,
+# unless there is so much noise that entries are at times misread.
+_FULL_ROUNDS, _QUIET = 2, 1e-13
 # The cells that a kernel takes between two looks at the budget.
 _CELLS_AT_ONCE = 2**20
 
@@ -49,22 +54,26 @@ def find_pattern(
 ) -> tuple[sp.coo_array, ndarray]:
     """Rough entries, and the numbers of the rows that are still open. Raises `RouteFailed`."""
     search, (height, width) = _Search(operator, seen, budget), operator.shape
-    buckets, stalls = max(_FEWEST_BUCKETS, math.ceil(1.3 * seen.row_length)), 0
+    buckets, stalls, open_rows = max(_FEWEST_BUCKETS, math.ceil(1.3 * seen.row_length)), 0, height
+    fainter, noisy = False, bool(seen.background) or operator.traits.relative_rounding > _QUIET
     for number in range(_MOST_ROUNDS):
         digits = _digits(operator, seen, width / buckets) + stalls
         most_products -= buckets * (1 + digits)
         if most_products < 0:
             raise RouteFailed(TOO_SLOW)
         require_room(search.tally[HELD] + height * buckets / 10, operator.shape)
-        search.play_round(buckets, digits, f"deal {number}")
+        search.play_round(buckets, digits, f"deal {number}", number < _FULL_ROUNDS or fainter or noisy)
         crowded, tally = search.crowded[search.crowded > 0], search.tally
         length = tally[HELD] / height
-        typical = float(np.median(crowded)) if crowded.size else 0.0
+        typical = float(np.quantile(crowded, _SERVED)) if crowded.size else 0.0
         if typical > 0.9 * buckets:
             unknown = 2.5 * buckets
         else:
             unknown = max(2 * typical, -buckets * math.log(1 - typical / buckets))
-            stalls += tally[PLAIN] < _STALLED * crowded.sum()
+            relapsed = noisy and height / 2 > crowded.size > open_rows  # noise is being read as entries
+            if relapsed or tally[PLAIN] < _STALLED * crowded.sum():
+                stalls, search.background = stalls + 1, _BACKGROUND_MARGIN * search.background
+        open_rows = crowded.size
         buckets = max(_FEWEST_BUCKETS, math.ceil(1.1 * unknown))
         # An entry far below its neighbours is legible only in a cell of its own.
         fainter = tally[FAINT] > _STALLED * tally[UNREAD]
@@ -97,7 +106,7 @@ class _Search:
     """The entries so far, in a linked list for each row."""
 
     def __init__(self, operator: MatrixFree, seen: Glance, budget: Budget) -> None:
-        self._operator, self._background, self._budget = operator, seen.background, budget
+        self._operator, self.background, self._budget = operator, seen.background, budget
         height, width = operator.shape
         self._last, self._slot = np.full(height, -1), np.full(width, -1)
         room = int(1.3 * seen.row_length * height)
@@ -108,11 +117,14 @@ class _Search:
         rows, columns, values = (part[: self.tally[HELD]] for part in self._pool[1:])
         return sp.coo_array((values, (rows, columns)), shape=self._operator.shape)
 
-    def play_round(self, buckets: int, digits: int, stream: str) -> None:
+    def play_round(self, buckets: int, digits: int, stream: str, all_rows: bool) -> None:
         """Each run of `buckets` adjacent columns is a group, which gives one column to every bucket."""
         operator, (height, width) = self._operator, self._operator.shape
         random, groups = blocks.generator(stream), -(-width // buckets)
         turns, numbers = random.integers(buckets, size=groups), random.permutation(groups)
+        # Were neighbours dealt to neighbouring buckets, whole runs of a row's entries would collide at once.
+        seats = random.permutation(buckets)
+        seated = np.argsort(seats)
         weights = random.uniform(0.5, 1, groups) * random.choice([-1.0, 1.0], groups)
         base = math.ceil(groups ** (1 / digits)) + 1
         alphabet = (np.arange(base) - base / 2 + _CODE_OFFSET) * (_CODE_SPAN / base)
@@ -123,9 +135,9 @@ class _Search:
             codes[:, 1 + d] = alphabet[digit]
 
         def vectors() -> Iterator[ndarray]:
-            firsts, factors = np.arange(groups) * buckets - turns, weights * codes.T
+            firsts, factors = np.arange(groups) * buckets, weights * codes.T
             for bucket in range(buckets):
-                members = firsts + bucket + buckets * (turns > bucket)
+                members = firsts + seated[bucket - turns]
                 for factor in factors:
                     vector = np.zeros(groups * buckets, operator.dtype)
                     vector[members] = factor
@@ -136,17 +148,19 @@ class _Search:
             images[divmod(k, 1 + digits)] = image
         levels = (
             _ROUNDING_MARGIN * operator.traits.relative_rounding,
-            _BACKGROUND_MARGIN * self._background * groups**0.5,
+            _BACKGROUND_MARGIN * self.background * groups**0.5,
             min(0.25, _SLACK ** (1 / digits)),
         )
-        self._peel(images, (turns, weights, codes, named, alphabet), levels)
+        rows = np.arange(height) if all_rows else np.flatnonzero(self.crowded)
+        self._peel(images, (seats, seated, turns, weights, codes, named, alphabet), levels, rows)
 
-    def _peel(self, images: ndarray, deal: tuple[ndarray, ...], levels: tuple[float, float, float]) -> None:
+    def _peel(
+        self, images: ndarray, deal: tuple[ndarray, ...], levels: tuple[float, float, float], waiting: ndarray
+    ) -> None:
         """A mirrored entry may leave another alone in its cell, so rows are visited until none is stale."""
         buckets, mirrors = images.shape[0], self._operator.traits.is_hermitian
         stale, count = np.ones(self.crowded.size, bool), max(1, _CELLS_AT_ONCE // buckets)
         self.tally[PLAIN:] = 0
-        waiting = np.arange(stale.size)
         while waiting.size:
             for start in range(0, waiting.size, count):
                 self._budget.check()

@@ -78,26 +78,28 @@ def by_search(operator: MatrixFree, seen: Glance, most_products: float, budget: 
     matrix = with_fetched(pattern, fetched)
     if not matrix.csr.nnz:
         raise RouteFailed(TOO_SLOW)
-    wrong = np.zeros_like(stray) if seen.background else _wrong_rows(operator, matrix)
-    if 0 < (suspects := np.flatnonzero(wrong | stray)).size <= few and not seen.background:
+    wrong = _wrong_rows(operator, matrix, seen.background)
+    if 0 < (suspects := np.flatnonzero(wrong if seen.background else wrong | stray)).size <= few:
         matrix, stray = with_fetched(matrix.csr, suspects), np.zeros_like(stray)
-        wrong = _wrong_rows(operator, matrix)
+        wrong = _wrong_rows(operator, matrix, seen.background)
     found = _judged(operator, matrix, pattern, not (seen.background or stray.any() or wrong.any()), budget)
     if found.uncertainty > _USELESS * operator.norm:
         raise RouteFailed(TOO_SLOW)
     return replace(found, is_faithful=False) if wrong.any() else found
 
 
-def _wrong_rows(operator: MatrixFree, matrix: Matrix) -> ndarray:
+def _wrong_rows(operator: MatrixFree, matrix: Matrix, background: float = 0.0) -> ndarray:
     """Those that differ from the operator's by more than rounding, in its units or with even columns."""
     sizes, random = matrix.with_values(abs(matrix.csr.data)).csr, blocks.generator("rows")
     allowed = _ROUNDINGS_IN_A_ROW * operator.traits.relative_rounding
     columns = np.maximum(sizes.T @ (1 / without_zeros(matrix.row_sizes)), _EMPTY)
     wrong = np.zeros(matrix.shape[0], bool)
-    for scales in (1.0, 1 / columns) if columns.max() > _UNEVEN * columns.min() else (1.0,):
+    uneven = columns.max() > _UNEVEN * columns.min() and not background
+    faint = _ABOVE_BACKGROUND * background * columns.size**0.5
+    for scales in (1.0, 1 / columns) if uneven else (1.0,):
         x = scales * random.uniform(1, 2, columns.size) * random.choice([-1.0, 1.0], columns.size)
         X = x[:, None].astype(operator.dtype)
-        wrong |= abs(matrix.residual(operator.apply(X), X)[:, 0]) > allowed * (sizes @ abs(x))
+        wrong |= abs(matrix.residual(operator.apply(X), X)[:, 0]) > allowed * (sizes @ abs(x)) + faint
     return wrong
 
 

@@ -142,11 +142,11 @@ def _smallest(stepper: CGStepper) -> float:
 
 def polished(stepper: CGStepper, basis: Basis, shift: float, budget: Budget) -> tuple[Basis, float]:
     """Refine `basis` by steps on zero data that stay clear of it. Returns the new basis and its angle."""
-
-    rule, space = (
-        Rule.within(lambda _, size: np.maximum(EPS, _POLISH_ACCURACY * size)),
-        stepper.operator.space,
-    )
+    space, operator = stepper.operator.space, stepper.operator
+    # Constants that an operator takes to its rounding are as good as its products can make them.
+    settled = not (operator.compensates or basis.dense.size)
+    least = max(EPS, settled * operator.rounding / _smallest(stepper) / 2)
+    rule = Rule.within(lambda _, size: np.maximum(least, _POLISH_ACCURACY * size))
     previous = angle = np.inf
     for _ in range(_MOST_POLISHES):
         left = None if stepper.data_null_space is None else basis
