@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
+from .._algebra.blocks import EPS, random_block
 from .._algebra.matrix import as_matrix
 from .._kernels import minimum_degree, panels
 from .._kernels.minimum_degree import ENTRIES, LEFT, MERGED_INTO, POOLED, STEP
@@ -24,6 +25,8 @@ _READS_PER_CALL, _OPERATIONS_PER_CALL = 10_000_000, 1e9
 _WIDEST_PANEL, _NARROWEST_PANEL = 128, 16
 # The nodes with the most neighbours would be read at every pivot, so they go last, as one dense block.
 _HUB_DEGREE, _MOST_HUBS = 10, 2000
+# A prime, so that no width of a panel falls into step with it.
+_JITTER_PERIOD = 65_537
 
 
 class TooMuchFill(Exception):
@@ -140,24 +143,44 @@ class PanelFactor:
             panels.backward(structure.panels, self._values[-1 - side], X, *stretch)
         return X.take(structure.places, axis=0)
 
-    def into_entries(
-        self, left: sp.csr_array, right: sp.csr_array, rows: ndarray, cols: ndarray, budget: Budget
-    ) -> tuple[ndarray, ndarray]:
-        """Entries of left (K + E Eᵀ)⁻¹ rightᴴ, and the sizes of their terms. This uses the factor up.
+    def entries(
+        self,
+        left: sp.csr_array,
+        right: sp.csr_array,
+        pairs: tuple[ndarray, ndarray],
+        budget: Budget,
+    ) -> tuple[ndarray, ndarray, ndarray]:
+        """Entries of left (K + E Eᵀ)⁻¹ rightᴴ, the sizes of their terms, and a sample of their rounding.
 
-        The structure's graph must join all the unknowns that an entry needs.
+        The sample is what changes when the recurrence is run again from other last bits. The structure's
+        graph must join all the unknowns that an entry needs.
         """
-        structure, values = self._structure, self._values
-        del self._values
-        for stretch in structure.stretches(budget, backwards=True):
-            panels.invert(structure.panels, values, self._pivots, *stretch)
-        found, sizes = np.zeros(rows.size, values.dtype), np.zeros(rows.size)
-        terms = np.cumsum(np.diff(left.indptr)[rows].astype(float) * np.diff(right.indptr)[cols])
-        ends = np.flatnonzero(np.diff(terms // (_READS_PER_CALL / 4))) + 1
-        sides = structure.ordered(left), structure.ordered(right)
-        for part in (slice(*pair) for pair in pairwise([0, *ends, rows.size])):
-            budget.check()
-            panels.sandwich(
-                structure.panels, values, *sides, (rows[part], cols[part]), found[part], sizes[part]
-            )
-        return found, sizes
+        sides = self._structure.ordered(left), self._structure.ordered(right)
+        terms = np.diff(left.indptr)[pairs[0]].astype(float) * np.diff(right.indptr)[pairs[1]]
+        ends = np.flatnonzero(np.diff(np.cumsum(terms) // (_READS_PER_CALL / 4))) + 1
+
+        def from_factor(jitter: float) -> tuple[ndarray, ndarray]:
+            values, pivots = (_copied(part, jitter, budget) for part in (self._values, self._pivots))
+            layout, found, sizes = self._structure.panels, np.zeros(terms.size, values.dtype), 0 * terms
+            for stretch in self._structure.stretches(budget, backwards=True):
+                panels.invert(layout, values, pivots, *stretch)
+            for part in (slice(*pair) for pair in pairwise([0, *ends, terms.size])):
+                budget.check()
+                panels.sandwich(
+                    layout, values, *sides, (pairs[0][part], pairs[1][part]), found[part], sizes[part]
+                )
+            return found, sizes
+
+        found, sizes = from_factor(0.0)
+        return found, sizes, abs(found - from_factor(EPS)[0])
+
+
+def _copied(values: ndarray, jitter: float, budget: Budget) -> ndarray:
+    """With each entry moved up or down by this share."""
+    factors = 1 + jitter * np.sign(random_block(_JITTER_PERIOD, 1, np.dtype(float), "jitter")[:, 0])
+    moved = np.empty_like(values)
+    for start in range(0, values.shape[1], factors.size):
+        budget.check()
+        part = values[:, start : start + factors.size]
+        moved[:, start : start + factors.size] = part * factors[: part.shape[1]]
+    return moved

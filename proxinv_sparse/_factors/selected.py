@@ -27,6 +27,8 @@ _ZERO_PIVOTS = 1e-10, 1e-13, 1e-7
 _NULL = 3e-14
 # With this many probes, a column's error is understated by the margin about once in 10⁹ times.
 _PROBES, _MARGIN = 8, 20
+# The largest of many samples of rounding needs only that margin. One entry's own needs this.
+_LONE_MARGIN = 1e6
 # The roundings that are charged to each term of an entry, against cancellation among them.
 _ROUNDINGS = 16
 # The most null vectors in one connected component that are kept, as dense columns.
@@ -191,8 +193,8 @@ class Selection:
         error, norm = (np.sqrt(np.einsum("ij,ij->i", one, one) / one.shape[1]) for one in images)
         return _MARGIN * error, norm
 
-    def into_entries(self, rows: ndarray, cols: ndarray) -> tuple[ndarray, ndarray]:
-        """The entries, and what cancellation may add to their errors. This uses the factor up."""
+    def entries(self, rows: ndarray, cols: ndarray, norms: ndarray) -> tuple[ndarray, ndarray]:
+        """The entries, and the recurrence's rounding in them over the `norms` of their columns."""
         K, left, right, (N, U) = self._K, self._wanted.left, self._wanted.right, self._bases
         corrections = []
         if N.shape[1]:  # K† = G - N (GᴴN)ᴴ - (I - N Nᴴ) G U Uᴴ
@@ -203,14 +205,17 @@ class Selection:
             one.rescaled(np.ones(one.shape[0]), by[:, 0]).csr
             for one, by in ((left, K.columns), (right, K.rows))
         )
-        found, sizes = self._factor.into_entries(next(scaled), next(scaled), rows, cols, self._budget)
+        found, sizes, sample = self._factor.entries(next(scaled), next(scaled), (rows, cols), self._budget)
         for X, Y in corrections:
             self._budget.check()
             terms = (left.csr @ K.components.apart(X))[rows] * (right.csr @ K.components.apart(Y))[
                 cols
             ].conj()
             found, sizes = found - terms.sum(axis=1), sizes + abs(terms).sum(axis=1)
-        return found, _ROUNDINGS * EPS * sizes
+        found[norms == 0] = sizes[norms == 0] = sample[norms == 0] = 0
+        sample = blocks.ratio(sample, norms)
+        sampled = np.minimum(_MARGIN * sample.max(), _LONE_MARGIN * (sample + EPS))
+        return found, _ROUNDINGS * EPS * blocks.ratio(sizes, norms) + sampled
 
 
 def selections(

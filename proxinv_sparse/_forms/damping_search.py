@@ -4,11 +4,8 @@ The dampings that are visited share their work. Each starts from the projection 
 others, is solved only as well as the criterion needs, and may use the factor of another.
 """
 
-from itertools import count
-
 import numpy as np
 from numpy import ndarray
-from scipy.optimize import brentq
 
 from .._algebra import blocks
 from .._algebra.operator import Operator
@@ -86,6 +83,11 @@ class DampingSearch:
     def best_iterate(self) -> ndarray | float:
         return self._columns[0].solution(self.damp) if self._columns else 0.0
 
+    def _grid(self) -> ndarray:
+        """Across the dampings that were visited, where the projections can be trusted."""
+        low, high = min(self._visited), max(self._visited)
+        return np.geomspace(low, high, 1 + int(np.ceil(np.log(high / low) / np.log(_GRID_STEP))))
+
     def _further(self, downwards: bool) -> float | None:
         """The next damping outside those visited, unless the range ends there."""
         last, sign = (min(self._visited), -1) if downwards else (max(self._visited), 1)
@@ -115,8 +117,7 @@ class DampingSearch:
                 freedom = self._freedom(at)[0]
                 fitted = _ROUGH * max(min(self._count - freedom, freedom), 1.0)
                 self._visit(damp, fitted * np.array([self._misfit(at)[0] / freedom, *[1] * _PROBES]), budget)
-            low, high = min(self._visited), max(self._visited)
-            grid = np.geomspace(low, high, 1 + int(np.log(high / low) / np.log(_GRID_STEP)))
+            low, grid = min(self._visited), self._grid()
             freedom = self._freedom(grid)
             scores = self._misfit(grid) / freedom**2
             best = _most_credible_minimum(scores, freedom)
@@ -141,28 +142,17 @@ class DampingSearch:
 
     def by_discrepancy(self, noise: float, budget: Budget) -> float:
         """Where ‖r‖ comes to `noise`, or else the end of the range at which it is nearest."""
-
-        def excess(logarithm: float) -> float:
-            return float(self._misfit(np.exp([logarithm]))[0]) - noise**2
-
         damp: float | None = None if self._visited else self.damp
-        for refined in count():
+        for share in _ROUGH**1.5, _ROUGH**2:  # first to bracket the root, and then at the root itself
             while damp is not None and not self._exact:
-                share = _ROUGH**2 if refined else _ROUGH**1.5
                 self._visit(damp, share * np.maximum(self._misfit(np.array([damp])), noise**2), budget)
-                too_large, too_small = (
-                    excess(np.log(min(self._visited))) > 0,
-                    excess(np.log(max(self._visited))) < 0,
-                )
-                damp = self._further(downwards=too_large) if too_large or too_small else None
-            low, high = np.log([min(self._visited), max(self._visited)])
-            if excess(low) >= 0 or excess(high) <= 0:
-                return float(np.exp(low if excess(low) >= 0 else high))
-            damp = float(np.exp(brentq(excess, low, high)))
-            if refined:
+                least, most = self._misfit(self._grid()[[0, -1]])
+                damp = None if least <= noise**2 <= most else self._further(downwards=least > noise**2)
+            grid = self._grid()
+            damp = root = float(np.interp(noise**2, self._misfit(grid), grid))
+            if root in (grid[0], grid[-1]):
                 break
-        assert damp is not None
-        return damp
+        return root
 
 
 def _most_credible_minimum(scores: ndarray, freedom: ndarray) -> int:

@@ -249,6 +249,13 @@ def invert(panels: Panels, values: ndarray, pivots: ndarray, begin: int, end: in
             for i in range(height):
                 for j in range(width):
                     own[i, j] = -(corner[i, j] if i < width else own[i, j])
+        # One value for each entry, or the recurrence would magnify the rounding by which two differ.
+        for side in range(sides):
+            own, mirror = _panel(panels, values, side, s), _panel(panels, values, sides - 1 - side, s)
+            for i in range(width):
+                own[i, i] = own[i, i].real if sides == 1 else own[i, i]
+                for j in range(i + 1):
+                    mirror[j, i] = np.conj(own[i, j])
 
 
 @in_place_kernel

@@ -1,5 +1,6 @@
 """A damping chosen by cross-validation or from the noise, against dense searches."""
 
+import gc
 import pickle
 from functools import cache
 
@@ -126,6 +127,18 @@ def test_noise_that_is_out_of_reach_or_needs_no_fit(side):
     assert np.allclose(result.x, np.linalg.pinv(A, 1e-10) @ d, atol=1e-5)
     result = px.lstsq(A, d, penalty=L, noise=2 * norm(d))
     assert result.status is px.Status.NOISE and not result.x.any()
+
+
+@pytest.mark.parametrize("choice", [{"damp": "gcv"}, {"noise": 1.0}])
+def test_the_search_leaves_nothing_to_the_collector(choice):
+    A, x = problem("differences")
+    gc.collect()
+    gc.disable()
+    try:
+        px.lstsq(A, noisy(A @ x, 0.1)[0], penalty=gradient(SIDE), **choice)
+        assert not any(type(one).__name__ == "DampingSearch" for one in gc.get_objects())
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize("budget", [{"max_time": 150}, {"maxiter": 25}])

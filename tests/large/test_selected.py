@@ -10,6 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 import proxinv_sparse as px
 from proxinv_sparse._factors import panels
 from proxinv_sparse._factors.backend import Fill
+from proxinv_sparse._forms.statistics import Quantity
 from proxinv_sparse._interface.large import selection
 from proxinv_sparse._runtime import clock
 from proxinv_sparse._runtime.budget import UNLIMITED
@@ -157,6 +158,23 @@ def test_columns_that_the_factor_cannot_vouch_for_are_solved_for(solved_widths):
     assert sum(solved_widths) == CHECKS + 2
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_in_the_recurrence_is_counted(seed):
+    """A difference of large entries of the inverse, to which larger ones still have passed their errors."""
+    rng = np.random.default_rng(seed)
+    A = sp.diags_array([1.0, -2.0, 1.0], offsets=[0, -1, -2], shape=(130, 128)) * rng.uniform(1, 2, (130, 1))
+    A = sp.vstack([A, 1e-3 * sp.random_array((40, 128), density=0.02, rng=rng)], format="csr")
+    expected, places = norm(np.linalg.qr(A.toarray())[0], axis=1) ** 2, np.arange(170)
+    for rtol in 1e-4, 1e-7:
+        P = px.pinv(A, rtol=rtol)._view.statistic(Quantity.HAT, "leverages")
+        found, estimates = selection.selected(P, places, places, 170)
+        vouched = estimates <= rtol
+        assert (
+            abs(found - expected)[vouched] <= (estimates[vouched] + 1e-12) * expected[vouched] ** 0.5
+        ).all()
+        assert vouched.all() or rtol < 1e-4
+
+
 def test_a_cut_that_the_caller_sets_overrules_the_factor(solved_widths):
     M = laplacian(9) + 1e-4 * sp.eye_array(81)
     R = np.linalg.pinv(M.toarray(), 1e-4)
@@ -225,5 +243,5 @@ def test_the_factor_and_its_inverse_on_any_pattern(size, per_row, hub, is_comple
     )
     eye, (rows, cols) = sp.eye_array(size, dtype=A.dtype, format="csr"), np.array(np.nonzero(A))
     assert np.allclose(
-        factor.into_entries(eye, eye, rows, cols, UNLIMITED)[0], Z[rows, cols], rtol=0, atol=1e-13
+        factor.entries(eye, eye, (rows, cols), UNLIMITED)[0], Z[rows, cols], rtol=0, atol=1e-13
     )

@@ -26,7 +26,7 @@ _COLUMN_PRODUCTS = 20
 # The checks cost as much as so many columns. Nor is work of less than this worth loading more kernels.
 _FEWEST_COLUMNS, _LEAST_SECONDS = 48, 0.25
 # For a factor with its inverse, by the factor's operations; and for a term of a sparse product.
-_OPERATION_SECONDS, _TERM_SECONDS, _TERM_BYTES = 2e-10, 3e-8, 40
+_OPERATION_SECONDS, _TERM_SECONDS, _TERM_BYTES = 3e-10, 3e-8, 40
 # A factor must vouch for this share of the entries. The others are left to their columns.
 _MOST_ENTRIES = 0.8
 # A solve with a bound this small is sure of the rank, and where it agrees it is better than its bound.
@@ -92,7 +92,7 @@ def _affordable(
     seconds = columns * _COLUMN_SECONDS * (A.csr.nnz + sum(A.shape))
     if seconds < max(_LEAST_SECONDS, _TERM_SECONDS * terms) or _TERM_BYTES * terms > memory:
         return iter(())
-    # Two factors are held for a moment, each with its rows, and with two sides unless K is Hermitian.
+    # The factor and its inverse are held together, with their rows, and have two sides unless K is Hermitian.
     sides = 1 if wanted.squared or A.is_hermitian else 2
     most = Fill(memory / (2 * sides * A.dtype.itemsize + 8), seconds / (sides * _OPERATION_SECONDS))
     return selections(wanted, rows, cols, most, budget)
@@ -123,10 +123,10 @@ def _confirmed(
     loosest = rtol if P.problem.is_matrix_free else max(rtol, _KNOWS_THE_RANK)
     if not (agrees and np.max(solved.error_estimate) <= loosest):
         return None
-    values, cancelled = selection.into_entries(rows, cols)
-    values[norms[cols] == 0], cancelled[norms[cols] == 0] = 0, 0
+    values, rounding = selection.entries(rows, cols, norms[cols])
+    estimates += rounding
     for k, column in enumerate(tested):
-        if not (abs(values[cols == column] - expected[rows[cols == column], k]) <= allowed[k]).all():
+        at = (cols == column) & (estimates <= rtol)
+        if not (abs(values[at] - expected[rows[at], k]) <= allowed[k]).all():
             return None
-    estimates += blocks.ratio(cancelled, norms[cols])
     return oriented(values) * unit, np.where(estimates <= rtol, estimates, np.inf)
