@@ -29,7 +29,7 @@ class Spectrum:
         """bᴴ(I - H)ᵖ b for the hat matrix H at each damping."""
         with np.errstate(divide="ignore", over="ignore"):
             shares = 1 / (1 + 1 / np.outer(damps**2, self.squares))
-        return self.rest + shares**power @ self.masses
+        return self.rest + (shares**power * self.masses).sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,15 @@ class Pencil:
         return self.solutions @ (self.vectors.conj().T @ b / (1 + damp**2 * self.squares))
 
 
+def _dot(x: ndarray, y: ndarray) -> complex:
+    """Without BLAS, whose threads would be woken for each."""
+    return np.einsum("i,i", x.conj(), y)
+
+
+def _norm(x: ndarray) -> float:
+    return float(_dot(x, x).real) ** 0.5
+
+
 class _Span:
     """Orthonormal vectors, and the coordinates in them of all that were added."""
 
@@ -68,13 +77,13 @@ class _Span:
 
     def add(self, vector: ndarray) -> bool:
         """Whether it brought a new direction."""
-        size, rest = np.linalg.norm(vector), vector.copy()
+        size, rest = _norm(vector), vector.copy()
         self.coordinates = np.pad(self.coordinates, (0, 1))
         for _ in range(2):
             for k, known in enumerate(self.vectors):
-                self.coordinates[k, -1] += (amount := np.einsum("i,i", known.conj(), rest))
+                self.coordinates[k, -1] += (amount := _dot(known, rest))
                 rest -= amount * known
-        if is_new := bool((length := np.linalg.norm(rest)) > _NOTHING_NEW * size):
+        if is_new := bool((length := _norm(rest)) > _NOTHING_NEW * size):
             self.vectors.append(rest / length)
             self.coordinates[-1, -1] = length
         else:
@@ -89,7 +98,7 @@ class Projected:
         self._A, self._L, self._rest, self._amounts = A, L, b.copy(), np.zeros(0, b.dtype)
         self._basis, self._images, self._penalties = (_Span(b.dtype) for _ in range(3))
         self._pencil = Pencil(np.zeros((0, 0)), np.zeros(0), np.zeros((0, 0)))
-        self.spectrum = Spectrum(np.zeros(0), np.zeros(0), float(np.linalg.norm(b)) ** 2)
+        self.spectrum = Spectrum(np.zeros(0), np.zeros(0), _norm(b) ** 2)
 
     def add(self, x: ndarray, damp: float) -> None:
         if not self._basis.add(x):
@@ -97,10 +106,10 @@ class Projected:
         direction = self._basis.vectors[-1][:, None]
         self._penalties.add(self._L.apply(direction)[:, 0])
         if self._images.add(self._A.apply(direction)[:, 0]):
-            self._amounts = np.append(self._amounts, np.vdot(self._images.vectors[-1], self._rest))
+            self._amounts = np.append(self._amounts, _dot(self._images.vectors[-1], self._rest))
             self._rest -= self._amounts[-1] * self._images.vectors[-1]
         self._pencil = Pencil.of(self._images.coordinates, self._penalties.coordinates, damp)
-        self.spectrum = self._pencil.spectrum(self._amounts, float(np.linalg.norm(self._rest)) ** 2)
+        self.spectrum = self._pencil.spectrum(self._amounts, _norm(self._rest) ** 2)
 
     def solution(self, damp: float) -> ndarray:
         x = np.zeros(self._A.shape[1], self._rest.dtype)

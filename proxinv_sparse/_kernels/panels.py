@@ -16,6 +16,9 @@ Panels = tuple[ndarray, ndarray, ndarray, ndarray, ndarray]
 
 # A product of fewer terms than this is over before BLAS has begun.
 _SMALL_PRODUCT = 2000
+# BLAS shares out a product of more terms than the first. On a busy machine its threads then wait for each
+# other, so up to the second a product is cut into strips that it leaves on one thread.
+_UNSHARED_PRODUCT, _WORTH_SHARING = 2**18, 2**25
 
 
 @in_place_kernel
@@ -92,10 +95,18 @@ def _panel(panels: Panels, values: ndarray, side: int, s: int) -> ndarray:
     )
 
 
+@in_place_kernel
+def _strip(height: int, terms_per_row: int) -> int:
+    return height if height * terms_per_row > _WORTH_SHARING else max(_UNSHARED_PRODUCT // terms_per_row, 1)
+
+
 @kernel
 def _product(A: ndarray, B: ndarray) -> ndarray:
     if A.size * B.shape[1] > _SMALL_PRODUCT:
-        return np.dot(A, B)
+        C, strip = np.empty((A.shape[0], B.shape[1]), A.dtype), _strip(A.shape[0], B.size)
+        for start in range(0, A.shape[0], strip):
+            np.dot(A[start : start + strip], B, C[start : start + strip])
+        return C
     C = np.zeros((A.shape[0], B.shape[1]), A.dtype)
     for i in range(A.shape[0]):
         for k in range(A.shape[1]):
@@ -118,6 +129,13 @@ def _subtract(C: ndarray, B: ndarray) -> None:
     for i in range(B.shape[0]):
         for j in range(B.shape[1]):
             C[i, j] -= B[i, j]
+
+
+@kernel
+def _subtract_adjoint_product(C: ndarray, A: ndarray, B: ndarray) -> None:
+    strip = _strip(A.shape[0], A.shape[1] * B.shape[1])
+    for start in range(0, A.shape[0], strip):
+        _subtract(C, _product(_adjoint(A[start : start + strip]), B[start : start + strip]))
 
 
 @in_place_kernel
@@ -240,15 +258,16 @@ def invert(panels: Panels, values: ndarray, pivots: ndarray, begin: int, end: in
                         known[i, j] = values[side, lines[i] + columns[j]]
                 other = sides - 1 - side
                 _subtract(_panel(panels, values, side, s)[a:], _product(known, Y[side][a : a + count]))
-                mirrored = _product(_adjoint(known[count:]), Y[other][a + count :])
-                _subtract(_panel(panels, values, other, s)[a:], mirrored)
+                mirrored = _panel(panels, values, other, s)[a:]
+                _subtract_adjoint_product(mirrored, known[count:], Y[other][a + count :])
             a += count
         for side in range(sides):
             own = _panel(panels, values, side, s)
-            corner = _product(_adjoint(Y[sides - 1 - side]), own)
+            corner = np.zeros((width, width), values.dtype)
+            _subtract_adjoint_product(corner, Y[sides - 1 - side], own)
             for i in range(height):
                 for j in range(width):
-                    own[i, j] = -(corner[i, j] if i < width else own[i, j])
+                    own[i, j] = corner[i, j] if i < width else -own[i, j]
         # One value for each entry, or the recurrence would magnify the rounding by which two differ.
         for side in range(sides):
             own, mirror = _panel(panels, values, side, s), _panel(panels, values, sides - 1 - side, s)

@@ -76,6 +76,7 @@ MATRICES = {
     "wave": lambda: laplacian(9) - (3 + 2j) * sp.eye_array(81),
     "no diagonal": lambda: sp.eye_array(80, k=1) + 3 * sp.eye_array(80, k=-79),
     "gradient": lambda: 1e-7 * gradient(8),
+    "complex gradient": lambda: gradient(8) @ phases(64),
     "divergence": lambda: phases(64) @ gradient(8).T,
     "network": lambda: distances(6),
     "three effects": lambda: fixed_effects(50, 12, 4),
@@ -99,7 +100,7 @@ def test_entries_are_those_of_the_pseudo_inverse(name, turn, solved_widths):
 
 
 @pytest.mark.parametrize("objective", ["plain", "weights", "damp", "penalty"])
-@pytest.mark.parametrize("name", ["islands", "magnetic", "gradient", "network", "three effects"])
+@pytest.mark.parametrize("name", ["islands", "complex gradient", "gradient", "network", "three effects"])
 def test_statistics_and_weighted_entries(name, objective, solved_widths):
     M, rng = MATRICES[name](), np.random.default_rng(0)
     (m, n), A = M.shape, M.toarray()

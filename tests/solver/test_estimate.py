@@ -44,7 +44,9 @@ def assert_ruled(history):
 
 @every_inner
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("options", [{}, {"rtol": 1e-15}, {"mu": 1.0}, {"noise": 8.0}, {"xtol": 1e-9}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"rtol": 1e-15}, {"mu": 1.0}, {"noise": 8.0}, {"xtol": 1e-9}], ids=str
+)
 def test_every_step_meets_the_rule_or_was_floored(options, kind, inner):
     M, d, _ = sample(kind)
     result = attempt(M, 3 * d, inner=inner, **options)

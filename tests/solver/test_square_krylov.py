@@ -67,17 +67,35 @@ CASES = {
     "shuffled": (lambda: shuffled(stokes()), "SaddleBlocks", "MINRES"),
     "negated": (lambda: -stokes(), "SaddleBlocks", "MINRES"),
     "Hermitian": (lambda: PHASES @ stokes() @ PHASES.conj(), "SaddleBlocks", "MINRES"),
-    "stabilised": (lambda: stokes() - sp.block_diag([0 * EDGES, neumann(12, 12) / 20]), "SaddleBlocks", "MINRES"),
+    "stabilised": (
+        lambda: stokes() - sp.block_diag([0 * EDGES, neumann(12, 12) / 20]),
+        "SaddleBlocks",
+        "MINRES",
+    ),
     "Darcy": (lambda: saddle(sp.diags_array(np.geomspace(1, 30, G.shape[0])), G.T), "SaddleBlocks", "MINRES"),
     "redundant ties": (tied_bodies, "SaddleBlocks", "MINRES"),
     "damped wave": (lambda: neumann(12, 12) - (0.5 + 0.1j) * EYE, "Pivots", "QMR"),
-    "singular complex symmetric": (lambda: G.T @ sp.diags_array(1 + 1j * WIND.diagonal() ** 2) @ G, "Pivots", "QMR"),
+    "singular complex symmetric": (
+        lambda: G.T @ sp.diags_array(1 + 1j * WIND.diagonal() ** 2) @ G,
+        "Pivots",
+        "QMR",
+    ),
     "convection": (lambda: upwind() + EYE / 10, "IncompleteLU", "BiCGStab"),
-    "per volume": (lambda: sp.diags_array(np.geomspace(1, 50, 144)) @ neumann(12, 12), "IncompleteLU", "BiCGStab"),
-    "Markov, transposed": (lambda: neumann(12, 12) @ sp.diags_array(np.linspace(1, 3, 144)), "Pivots", "BiCGStab"),
-    "complex": (lambda: (upwind() + (0.1 + 1j) * EYE), "IncompleteLU", "BiCGStab"),
+    "per volume": (
+        lambda: sp.diags_array(np.geomspace(1, 50, 144)) @ neumann(12, 12),
+        "IncompleteLU",
+        "BiCGStab",
+    ),
+    "Markov, transposed": (
+        lambda: neumann(12, 12) @ sp.diags_array(np.linspace(1, 3, 144)),
+        "Pivots",
+        "BiCGStab",
+    ),
+    "complex": (lambda: upwind() + (0.1 + 1j) * EYE, "IncompleteLU", "BiCGStab"),
     "three bodies": (
-        lambda: sp.diags_array(np.linspace(1, 3, 108)) @ sp.block_diag([neumann(6, 6, seed=k) for k in range(3)]),
+        lambda: (
+            sp.diags_array(np.linspace(1, 3, 108)) @ sp.block_diag([neumann(6, 6, seed=k) for k in range(3)])
+        ),
         "IncompleteLU",
         "BiCGStab",
     ),
@@ -95,7 +113,9 @@ def test_the_least_norm_for_inconsistent_data(name, only):
         assert_solved(result, inverse @ D[:, 0].real, rtol, uncertainty=1e-12)
         assert words in result.method
     assert_solved(P.H.solve(D), inverse.conj().T @ D, uncertainty=1e-12)
-    assert_solved(P.solve(D[:, 1], x0=D[:, 2]), D[:, 2] + inverse @ (D[:, 1] - M @ D[:, 2]), uncertainty=1e-12)
+    assert_solved(
+        P.solve(D[:, 1], x0=D[:, 2]), D[:, 2] + inverse @ (D[:, 1] - M @ D[:, 2]), uncertainty=1e-12
+    )
     assert P.null_space().shape[1] == round(M.shape[0] - np.trace(inverse @ M).real)
 
 
