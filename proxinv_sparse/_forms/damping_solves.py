@@ -21,6 +21,8 @@ from .entries import affordable_entries
 
 # A stale factor is renewed this much sooner than the first is made, since later dampings gain by it too.
 _STALE = 10
+# An operator's entries are only the first part of what its factor costs.
+_ENTRIES_SHARE = 0.3
 _FEWEST_ITERATIONS = 3
 # Seconds for each product of two entries in forming a normal matrix.
 _PAIR_SECONDS = 1e-8
@@ -60,7 +62,10 @@ class RoughSolver:
         if not self._may_factor or damp == self._factored_at:
             return False
         if not self._parts:
-            found = (affordable_entries(solver, self._products, budget) for solver in self._solvers)
+            found = (
+                affordable_entries(solver, _ENTRIES_SHARE * self._products, budget)
+                for solver in self._solvers
+            )
             if len(parts := list(takewhile(bool, found))) < 2:
                 return False
             self._parts = [part for part in parts if part]
