@@ -103,7 +103,9 @@ class Job:
         budget = replace(self.budget, cancelled=threading.Event(), crew=Crew())
 
         def in_time(span: slice) -> Solved | None:
-            return None if span.start and budget.expired() else self._solve(span, budget)
+            # The first block is tried even with max_time=0, but not where earlier work has overdrawn it.
+            is_tried = span.start == 0 and (self.settings.max_time or 0) >= 0
+            return None if budget.expired() and not is_tried else self._solve(span, budget)
 
         solved = in_order(in_time, spans, self.threads, budget.cancelled)
         with (
