@@ -37,7 +37,7 @@ class BlockCG(KrylovMethod):
         super().__init__(system.space, system.width)
         self.system, space = system, system.space
         self._start = system.recurred.copy()
-        if system.spectrum.dropped:
+        if system.factored:
             _scatter(system)
         self._first_sizes = space.norms(system.gradient)
         self._basis, self._weights, inverse = self._factored(system.gradient.copy(), _DEPENDENT_AT_FIRST)
@@ -159,7 +159,7 @@ def _scatter(system: System) -> None:
     """Start each column from a random point of the row space, about as far out as its step is long.
 
     The Krylov spaces of neighbouring loads all but coincide. Telling them apart magnifies rounding in every
-    iteration, and with it the null part, which no basis is there to remove.
+    iteration, which delays the search and feeds the null space.
     """
     operator, space = system.operator, system.space
     start = operator.adjoint.apply(operator.adjoint.random(system.width, "scatter")).astype(

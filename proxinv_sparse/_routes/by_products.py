@@ -20,6 +20,8 @@ from .subject import Subject
 _ITERATIONS_FIRST = 150
 # From this many columns, plain CG shares one search. A sketch must gain this much to beat that.
 _SHARING_COLUMNS, _BEATS_SHARING = 8, 1e6
+# From this many, a lost probe costs little beside them.
+_MANY_COLUMNS = 64
 
 
 class SketchedCG(CGRoute):
@@ -63,6 +65,32 @@ class SketchedCG(CGRoute):
         if (sketch := self._sketch(attempt.budget)) is not None:
             self.words = f"CG{'' if self.energy else ' on the normal equations'} with {sketch.words}"
         return super().certified(attempt)
+
+
+class SharingCG(CGRoute):
+    """For many columns. A shared search magnifies rounding in a null space, unless a basis keeps that out.
+
+    It holds the constant, the caller's null vectors and one more. If there are others, two probes are lost.
+    """
+
+    words, is_foreign = "CG on the normal equations", True  # its small basis is no measure for other routes
+
+    @classmethod
+    def offered(cls, subject: Subject) -> Iterator[Self]:
+        if subject.matrix is None and not (
+            subject.semidefinite or subject.truncates or subject.preferences.smallest
+        ):
+            yield cls(subject)
+
+    @property
+    def most_null_vectors(self) -> int:
+        return 1
+
+    def is_second_opinion(self, strongest: float) -> bool:
+        return False
+
+    def prices(self, columns: int, budget: Budget) -> Iterator[Price]:
+        yield from super().prices(columns, budget) if columns >= _MANY_COLUMNS else [OUT_OF_THE_QUESTION]
 
 
 class OverTheReals(PlainCG):

@@ -21,7 +21,8 @@ from .certified import Certified
 _AFFORDABLE = 0.25
 #: A product shows E only through its own rounding, which may cancel it. So each is taken at several scales.
 ROUNDING_SCALES, MEASURING_MARGIN = (1.0, 0.7390851332151607, 1.3247179572447460), 4.0
-_ROUGH = Rule.within(lambda _, size: 0.5 * size)
+# The error of a rough solve, relative to its answer or, if that allows more, to the tolerance.
+_ROUGH, _NEGLIGIBLE = 0.5, 0.02
 
 
 def entry_error(
@@ -40,25 +41,36 @@ def entry_error(
         X, R = blocks.take(X, doubtful), blocks.take(R, doubtful)
         # What a start had outside the null space is gone from X, and left its share of the tilt behind.
         beyond = np.maximum(travelled[doubtful] - 2 * blocks.norms(X), 0) * route.right.present
-        measured = _measured(route, operator, X, R, budget) + route.uncertainty / route.smallest * beyond
+        measured = (
+            _measured(route, operator, X, R, _NEGLIGIBLE * tolerance[doubtful], budget)
+            + route.uncertainty / route.smallest * beyond
+        )
         bound[doubtful] = np.fmin(bound[doubtful], measured)
     return bound
 
 
-def _measured(route: Certified, operator: Operator, X: ndarray, R: ndarray, budget: Budget) -> ndarray:
+def _measured(
+    route: Certified, operator: Operator, X: ndarray, R: ndarray, negligible: ndarray, budget: Budget
+) -> ndarray:
     entries = route.assembled
     assert entries is not None
 
-    def solved(stepper: Stepper, D: ndarray) -> tuple[ndarray, ndarray]:
-        step = stepper.step(Residual(D), route.shift, _ROUGH, budget)
+    def solved(stepper: Stepper, D: ndarray, least: ndarray) -> tuple[ndarray, ndarray]:
+        allowed = np.resize(least, D.shape[1])
+        rule = Rule.within(lambda columns, size: np.maximum(_ROUGH * size, allowed[columns]))
+        step = stepper.step(Residual(D), route.shift, rule, budget)
         return step.delta, (blocks.norms(step.delta) + step.error) * (1 + route.remaining)
 
-    sources = _differences(operator, entries, X)
+    sources, effects = _differences(operator, entries, X), np.zeros(len(ROUNDING_SCALES) * X.shape[1])
     if route.left.present:
-        sources += solved(route.adjoint_stepper, _differences(operator.adjoint, entries.adjoint, R))[0]
-    effects = solved(route.stepper, sources)[1]
+        gradients = _differences(operator.adjoint, entries.adjoint, R)
+        halfway, error = solved(route.adjoint_stepper, gradients, negligible * route.smallest)
+        sources += halfway
+        effects += np.minimum(error, np.resize(negligible, error.size) * route.smallest) / route.smallest
+    effects += solved(route.stepper, sources, negligible)[1]
     if route.right.present:
-        tilts = _differences(operator.adjoint, entries.adjoint, solved(route.adjoint_stepper, X)[0])
+        y = solved(route.adjoint_stepper, X, 0 * negligible)[0]
+        tilts = _differences(operator.adjoint, entries.adjoint, y)
         if projector := route.right.basis or route.right.projector:
             tilts -= projector.remove(tilts.copy(), budget)
         effects += blocks.norms(tilts)

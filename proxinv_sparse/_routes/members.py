@@ -2,7 +2,7 @@
 
 from .assembly import Assembly
 from .augmented import AugmentedFactor
-from .by_products import OverTheReals, SketchedCG
+from .by_products import OverTheReals, SharingCG, SketchedCG
 from .cg import PlainCG, PreconditionedCG
 from .cuts import WithDeclaredNullSpace, WithoutStrayLines
 from .on_matrix import KrylovOnMatrix
@@ -22,6 +22,7 @@ ROUTES: tuple[type[Route], ...] = (
     Rescaled,
     PreconditionedCG,
     KrylovOnMatrix,
+    SharingCG,
     PlainCG,
     SketchedCG,
     ShiftedFactor,

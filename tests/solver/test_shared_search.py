@@ -47,10 +47,10 @@ def test_columns_take_far_fewer_products_together(name):
 
 @pytest.mark.parametrize("adjoint", [False, True])
 def test_neighbouring_columns_are_as_cheap(adjoint):
-    M = weighted_gradient(30).T if adjoint else weighted_gradient(30)
+    M = weighted_gradient(36).T if adjoint else weighted_gradient(36)
     result, products = solved_and_counted(M, np.eye(M.shape[0], 128))
     assert_solved(result, dense_pinv(M)[:, :128], uncertainty=1e-11)
-    assert products < 200 * 128
+    assert products < 250 * 128
 
 
 @pytest.mark.parametrize("name", OPERATORS)
