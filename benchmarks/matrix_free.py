@@ -13,7 +13,6 @@ import proxinv_sparse as px
 from . import peers, problems
 from .measure import RTOL, checked, duration, error_of, table, timed, verdict
 
-_SAMPLED = 2
 # A peer that would take minutes is timed for this long, and its iterations are counted on the matrix.
 _TIMED_SECONDS = 2.0
 
@@ -94,7 +93,7 @@ def ngsolve_form(ng, refinements):
     mesh = ng.Mesh(unit_square.GenerateMesh(maxh=0.045))
     for _ in range(refinements):
         mesh.Refine()
-    space = ng.H1(mesh, order=2)
+    space = ng.H1(mesh, order=1)
     u, v = space.TnT()
     energy = (1 + 9 * ng.x * ng.y) * ng.grad(u) * ng.grad(v) * ng.dx
     form, assembled = (ng.BilinearForm(energy, nonassemble=flag).Assemble() for flag in (True, False))
@@ -102,7 +101,8 @@ def ngsolve_form(ng, refinements):
 
     def product(x):
         source.FV().NumPy()[:] = x
-        target.data = form.mat * source
+        with ng.TaskManager():
+            target.data = form.mat * source
         return target.FV().NumPy().copy()
 
     matrix = sp.csr_array(tuple(np.array(part) for part in assembled.mat.CSR()))
@@ -112,10 +112,10 @@ def ngsolve_form(ng, refinements):
 def libraries(plan):
     """Name, operator, the matrix that CG would work on, and SciPy's method for so many iterations."""
     if ng := peers.optional("ngsolve"):
-        operator, matrix = ngsolve_form(ng, 0 if plan.quick else 4)
+        operator, matrix = ngsolve_form(ng, 1 if plan.quick else 5)
         yield "Unassembled NGSolve form, `cg`", operator, matrix, lambda M, d, n: cg(M, d, rtol=0, maxiter=n)
     if pylops := peers.optional("pylops"):
-        side = 60 if plan.quick else 720
+        side = 60 if plan.quick else 900
         G = problems.weighted_gradient(side).sign()
         gradient = pylops.Gradient((side, side), kind="forward")
         # LSMR's error is never below that of CG on the normal equations, so this count favours it.
@@ -136,7 +136,7 @@ def against_scipy(plan):
         peer(operator, d, some)
         theirs = (time.perf_counter() - start) * iterations / some
         gain = f"{theirs / seconds:.0f}, {verdict(theirs >= 10 * seconds)}"
-        rows.append([name, f"{matrix.shape[0]:,}", products, duration(seconds), duration(theirs), gain])
+        rows.append([name, f"{matrix.shape[0]:,}", products, duration(seconds), f"{theirs:,.1f} s", gain])
     return table(["Operator and peer", "Unknowns", "Products", "Ours", "SciPy", "Gain (at least 10)"], rows)
 
 
@@ -166,7 +166,7 @@ def product_ratio(M, is_definite, inverse, D):
         return 2 * peers.lsmr_iterations(M, d, lambda x: error_of(x, answer) <= RTOL) + 1
 
     ours = len(operator.seconds) / D.shape[1]
-    return ours, ours / np.mean([*map(peer_products, D.T[:_SAMPLED], answers.T)])
+    return ours, ours / peer_products(D[:, 0], answers[:, 0])
 
 
 def by_products_alone(plan):

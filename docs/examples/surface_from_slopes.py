@@ -7,7 +7,7 @@ import pylops
 
 import proxinv_sparse as px
 
-side = int(sys.argv[1]) if len(sys.argv) > 1 else 720
+side = int(sys.argv[1]) if len(sys.argv) > 1 else 900
 x, y = np.meshgrid(*2 * [np.linspace(-3, 3, side)])
 surface = (np.sin(x * y) + np.exp(x - x**2 - y**2) + y / 3).ravel()
 

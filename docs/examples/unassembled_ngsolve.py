@@ -8,9 +8,9 @@ from netgen.geom2d import unit_square
 from proxinv_sparse.fem import ngsolve_inverse
 
 mesh = ng.Mesh(unit_square.GenerateMesh(maxh=0.045))
-for _ in range(int(sys.argv[1]) if len(sys.argv) > 1 else 4):
+for _ in range(int(sys.argv[1]) if len(sys.argv) > 1 else 5):
     mesh.Refine()
-space = ng.H1(mesh, order=2)
+space = ng.H1(mesh, order=1)
 u, v = space.TnT()
 conductivity, exact = 1 + 9 * ng.x * ng.y, ng.cos(ng.pi * ng.x) * ng.cos(ng.pi * ng.y)
 flux = conductivity * ng.CF((exact.Diff(ng.x), exact.Diff(ng.y)))

@@ -63,8 +63,8 @@ def test_deblurring(run, tmp_path):
 
 
 def test_unassembled_ngsolve(run):
-    found = run("unassembled_ngsolve.py", 0)
-    assert found["error"] < 2e-3 and "entries found" in found["inverse"].result.method
+    found = run("unassembled_ngsolve.py", 1)
+    assert found["error"] < 0.05 and "entries found" in found["inverse"].result.method
 
 
 def test_surface_from_slopes(run):
