@@ -30,12 +30,10 @@ fit = P.solve(d)
 rank = count - P.null_space().shape[1]
 unit_variance = fit.residual_norm**2 / (d.size - rank)
 
-# A variance is the squared norm of a row of A†, and the rows of P are the columns of P.T.
-variances = np.empty(count)
-for span, rows in P.T.blocks():
-    variances[span] = unit_variance * (rows**2).sum(axis=0)
+# The diagonal of (AᵀA)†, by selected inversion: about the cost of a factor, not of a solve for each height.
+variances = unit_variance * P.variances()
 
-# The same from the normal matrix: shorter, but it squares the condition number.
+# The same from the normal matrix, formed by hand.
 from_normal_matrix = unit_variance * px.pinv(A.T @ A).diagonal()
 
 spread = np.sqrt(variances)
