@@ -220,7 +220,7 @@ def as_matrix(entries: sp.sparray | ndarray) -> Matrix:
 
 
 def with_narrow_indices(csr: sp.csr_array) -> sp.csr_array:
-    """32-bit indices where they suffice: they are faster, and all that PyAMG and SuperLU take."""
+    """32-bit indices where they suffice: they are faster, and all that SuperLU takes."""
     if max(csr.nnz, *csr.shape) < 2**31:
         csr.indices, csr.indptr = (
             csr.indices.astype(np.int32, copy=False),

@@ -71,6 +71,7 @@ LARGE_NULL_SPACE = Failure(Status.STALLED, "The null space is too large for this
 VAST_NULL_SPACE = Failure(Status.STALLED, "The null space is too large to keep a basis of")
 DEFICIENT = Failure(Status.STALLED, "The matrix has a null space that this route cannot remove")
 UNEVEN_NULL_SPACE = Failure(Status.STALLED, "The null space is too large for a shift that is not uniform")
+DEAR_NULL_SPACE = Failure(Status.STALLED, "In other units the null space would need a large basis")
 SINGULAR = Failure(Status.STALLED, "The matrix is singular or nearly so")
 NO_MEMORY = Failure(Status.STALLED, "The set-up of this route does not fit in memory")
 BELOW_LEAST_RESIDUAL = Failure(

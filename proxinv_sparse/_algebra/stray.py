@@ -12,6 +12,8 @@ _FAINTEST, _ROUNDING, _CLEAR = 1e-19, 1e-14, 1e-9
 _FEW, _SMALL_SHARE = 4, 0.05
 # A change of units shrinks a diagonal entry twice over, and a constraint has none.
 _SQUARED = 1e-6
+# A difference that cancelled has no more significant bits than this. A change of units keeps them all.
+_BITS_LEFT = 12
 
 
 def stray_rows(matrix: Matrix) -> ndarray:
@@ -33,10 +35,23 @@ def stray_rows(matrix: Matrix) -> ndarray:
     stray = (level >= _FAINTEST) & (level <= _ROUNDING)
     if square:
         stray &= ~both | (abs(matrix.diagonal) > _SQUARED * sizes)
+    if ((level > _ROUNDING) & (level < _CLEAR)).any():
+        return none
     count = np.count_nonzero(stray)
-    crowded = ((level > _ROUNDING) & (level < _CLEAR)).any()
+    if 4 * count > sizes.size or count > max(_FEW, _SMALL_SHARE * sizes.size):
+        is_long = np.ldexp(np.frexp(entries.data.real)[0], _BITS_LEFT) % 1 != 0
+        stray &= is_long.any() and not is_long[stray[entries.row]].any()
+    return np.flatnonzero(stray | _squares_of_rounding(matrix))
+
+
+def _squares_of_rounding(matrix: Matrix) -> ndarray:
+    """Rows of a Gram matrix whose function vanished but for rounding, as on a boundary."""
+    diagonal = matrix.semidefinite_diagonal
+    if diagonal is None:
+        return np.zeros(matrix.shape[0], bool)
+    level = diagonal / diagonal.max()
     return (
-        none
-        if crowded or 4 * count > sizes.size or count > max(_FEW, _SMALL_SHARE * sizes.size)
-        else np.flatnonzero(stray)
+        (level >= _FAINTEST**2)
+        & (level <= _ROUNDING**2)
+        & ~((level > _ROUNDING**2) & (level < _CLEAR**2)).any()
     )

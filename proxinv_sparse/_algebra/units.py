@@ -13,6 +13,10 @@ from .matrix import Matrix, without_zeros
 
 # Factors within this many bits of one another are one unit, so that a block of unknowns is scaled as a whole.
 _BITS_TO_A_UNIT = 6
+# A semidefinite matrix has no blocks to keep whole, and its diagonal tells the units exactly.
+_BITS_ON_A_DIAGONAL = 2
+# An entry below this share of both its row and its column is taken for rounding.
+_NOISE = 1e-14
 # Entries that span no more than this leave nothing for a scaling to find.
 _EVEN_ENTRIES = 1e3
 # An entry of a scaled matrix is strong from this size.
@@ -59,8 +63,9 @@ class Units:
     def simple(cls, matrix: Matrix) -> Self | None:
         """The first of the cheap scalings under which the strong entries alone hold the matrix together."""
         if matrix.semidefinite_diagonal is not None:
-            factors = without_zeros(matrix.semidefinite_diagonal) ** -0.5
-            return cls.near(factors, factors, matrix)
+            diagonal = matrix.semidefinite_diagonal
+            powers = _few_powers(-0.5 * np.log2(without_zeros(diagonal)), diagonal > 0, _BITS_ON_A_DIAGONAL)
+            return cls(powers, powers)
         whole = None
         for rows, columns in _cheap_scalings(matrix):
             even = matrix.rescaled(rows, columns)
@@ -93,6 +98,18 @@ class Units:
         more = structure.equilibrate(*matrix.rescaled(rows, columns).rows, matrix.shape[1])
         return cls.near(rows * more[0], columns * more[1], matrix)
 
+    def without_noise(self, matrix: Matrix) -> Matrix:
+        """Drop what is rounding in these units, as cos(π/2) is. A fit would scale it up into an equation."""
+        even, csr = matrix.rescaled(self.rows, self.columns), matrix.csr
+        rows = np.repeat(even.row_sizes, np.diff(csr.indptr))
+        noise = abs(even.csr.data) <= _NOISE * np.minimum(rows, even.adjoint.row_sizes[csr.indices])
+        if not noise.any():
+            return matrix
+        kept = csr.copy()
+        kept.data[noise] = 0
+        kept.eliminate_zeros()
+        return Matrix(kept)
+
     @property
     def spread(self) -> float:
         """By at most this factor they change the condition number."""
@@ -121,18 +138,18 @@ def spread_of(factors: ndarray) -> float:
     return float(factors.max()) / float(factors.min())
 
 
-def _few_powers(bits: ndarray, occupied: ndarray) -> ndarray:
+def _few_powers(bits: ndarray, occupied: ndarray, width: int = _BITS_TO_A_UNIT) -> ndarray:
     """2**bits, with each cluster of exponents at its mean. An empty line joins the most common."""
     whole = np.rint(np.clip(bits, -2 * _MOST_BITS, 2 * _MOST_BITS)).astype(int)
     least, most = whole[occupied].min(), whole[occupied].max()
-    if most - least <= _BITS_TO_A_UNIT:
+    if most - least <= width:
         return np.full(bits.size, 2.0 ** ((least + most) // 2))
     counts = np.bincount(whole[occupied] - least)
     present, levels = np.flatnonzero(counts), np.zeros(counts.size)
     clusters = [present]
     while clusters:
         cluster = clusters.pop()
-        if cluster[-1] - cluster[0] <= _BITS_TO_A_UNIT:
+        if cluster[-1] - cluster[0] <= width:
             levels[cluster] = np.rint(np.average(cluster, weights=counts[cluster])) + least
         else:  # cut at the widest gap, or else as near the middle as can be
             off_centre = abs(cluster[1:] + cluster[:-1] - cluster[0] - cluster[-1]) / (2 * counts.size)

@@ -55,7 +55,7 @@ class Factor(Protocol):
 
 @dataclass(frozen=True)
 class Pattern:
-    """A square matrix with all of its diagonal stored, and what a walk through its graph shows."""
+    """A square matrix, and what a walk through its graph shows."""
 
     matrix: Matrix
     symmetry: Symmetry

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
+import rslab
 import scipy.sparse as sp
 from numpy import ndarray
 
@@ -13,6 +14,7 @@ from .._algebra.blocks import seen_by
 from .._algebra.matrix import Matrix
 from .._algebra.status import Singular
 from .._runtime.budget import Budget, OutOfTime
+from .._runtime.factor_library import silenced
 from .._runtime.once import Once
 from .._runtime.parallel import Crew
 from .backend import Backend, Cost, Fill, Pattern, Symmetry
@@ -121,8 +123,6 @@ class Supernodal(Backend):
     def _analysed(
         self, entries: sp.csc_array, path: Any, ordering: dict[str, Any], budget: Budget, **settings: Any
     ) -> Any:
-        import rslab
-
         # Nothing can stop an analysis, so one that would outlast the deadline is not begun.
         seconds = self._ordering_seconds(ordering)
         if seconds > budget.seconds_left:
@@ -142,8 +142,6 @@ class Supernodal(Backend):
         return sp.bsr_array((pairs.reshape(-1, 2, 2), csr.indices, csr.indptr), shape=(size, size)).tocsc()
 
     def factor(self, matrix: Matrix, pivoting: bool, budget: Budget) -> SupernodalFactor:
-        import rslab
-
         if pivoting:  # its LDLᵀ pivots only within a supernode
             entries = matrix.csr.tocsc()
             symbolic = self._analysed(entries, "lu", self._first_ordering, budget, delayed_pivots=True)
@@ -167,4 +165,5 @@ class Supernodal(Backend):
 def _watched(work: Callable[[], T], seconds: float, budget: Budget) -> T:
     """A long compiled call runs on another thread, so that Ctrl-C and the deadline still act."""
     budget.check()
+    work = silenced()(work)
     return work() if seconds < _QUICK_SECONDS else budget.result(budget.start(work))

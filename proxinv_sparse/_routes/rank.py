@@ -15,6 +15,7 @@ from .._algebra.units import Units, spread_of
 ROUNDING_CUT = 1e-14
 #: A vector that is null only through bad scaling is far from null once the scaling is undone.
 STILL_NULL = 1e-9
+_NULL_IN_UNITS, _LEAST_ENERGY = 1e-12, 3 * ROUNDING_CUT
 #: Drops lines that cancelled to rounding.
 STRAY_RCOND = 1e-13
 # In a random null vector, true ones mask a false one whose unit is smaller by more than this.
@@ -72,7 +73,19 @@ def doubt_from_units(matrix: Matrix, units: Units, null_vectors: ndarray, comple
     even = null_vectors / columns
     even = np.linalg.qr(even)[0] if complete else even / matrix.space.norms(even)
     image = units.rows[:, None] * matrix.apply(np.ascontiguousarray(columns * even))
-    return SCALING_CHANGES_RANK if matrix.space.norm(image) > STILL_NULL else None
+    return SCALING_CHANGES_RANK if matrix.space.norm(image) > _NULL_IN_UNITS else None
+
+
+def has_energy(matrix: Matrix, null_vectors: ndarray) -> bool:
+    """Whether a semidefinite M with a unit diagonal would keep one of these, such as a beam's softest mode.
+
+    Unlike the residual, the energy is of second order in the error of the vectors.
+    """
+    assert matrix.semidefinite_diagonal is not None
+    roots = np.sqrt(without_zeros(matrix.semidefinite_diagonal))[:, None]
+    vectors = np.ascontiguousarray(np.linalg.qr(roots * null_vectors)[0] / roots)
+    energies = np.linalg.eigvalsh(vectors.conj().T @ matrix.apply(vectors))
+    return bool(abs(energies).max(initial=0) > _LEAST_ENERGY)
 
 
 def stray_lines(matrix: Matrix) -> Failure | None:

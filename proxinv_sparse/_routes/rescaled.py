@@ -14,10 +14,10 @@ from .._algebra.matrix import Matrix
 from .._algebra.status import (
     AT_PRECISION_LIMIT,
     CROWDED,
+    DEAR_NULL_SPACE,
     SCALING_CHANGES_RANK,
     SINGULAR,
     Failure,
-    RouteFailed,
 )
 from .._algebra.units import Units
 from .._runtime.budget import Budget
@@ -35,6 +35,11 @@ _MOST_BASIS_ENTRIES = 4e6
 _SIGNS_OF_POOR_UNITS = (SCALING_CHANGES_RANK, CROWDED, AT_PRECISION_LIMIT, SINGULAR)
 
 
+def _are_far_apart(subject: Subject) -> bool:
+    has_diagonal = subject.square and not subject.operator.entries.multipliers.any()
+    return subject.units.spread > (_FAR_APART_ON_A_DIAGONAL if has_diagonal else _FAR_APART)
+
+
 class Rescaled(Detour):
     def __init__(self, subject: Subject, at_once: bool, thorough: bool) -> None:
         super().__init__(subject)
@@ -44,13 +49,10 @@ class Rescaled(Detour):
     def offered(cls, subject: Subject) -> Iterator[Self]:
         if subject.matrix is None or subject.truncates or subject.preferences.is_equilibrated:
             return
-        far = (
-            _FAR_APART_ON_A_DIAGONAL
-            if subject.square and not subject.matrix.multipliers.any()
-            else _FAR_APART
-        )
+        if _are_far_apart(subject):
+            yield cls(subject, True, False)
         if subject.units.spread > _APART:
-            yield cls(subject, subject.units.spread > far, False)
+            yield cls(subject, False, False)
         (height, width), longer = subject.matrix.shape, max(subject.matrix.shape)
         if not subject.semidefinite and longer * abs(height - width) <= _MOST_BASIS_ENTRIES:
             yield cls(subject, False, True)
@@ -70,6 +72,8 @@ class Rescaled(Detour):
         subject = self.subject
         if not self._at_once and findings.isdisjoint(_SIGNS_OF_POOR_UNITS):
             return True
+        if not (self._at_once or self._thorough) and _are_far_apart(subject):
+            return DEAR_NULL_SPACE not in findings  # otherwise these units have had their turn
         return (
             self._thorough
             and min(subject.thorough_units.spread, subject.thorough_units.differ_from(subject.units))
@@ -80,13 +84,10 @@ class Rescaled(Detour):
         yield Price(0.0)
 
     def certified(self, attempt: Attempt) -> Iterator[Certified]:
-        units, stand_in = attempt.once(self, self._stand_in)
+        units, stand_in = attempt.once((Rescaled, self._thorough), self._stand_in)
         for even in attempt.routes_of(stand_in):
-            lift = partial(attempt.evidence.in_callers_units, attempt, even, stand_in, units)
-            try:
-                yield attempt.once((self, id(even)), lift)
-            except RouteFailed:  # another route would find the same null space
-                return
+            lift = partial(attempt.evidence.in_callers_units, attempt, even, stand_in, units, self._at_once)
+            yield attempt.once((self, id(even)), lift)  # if that fails, so would it for any other route
 
     def _stand_in(self) -> tuple[Units, Subject]:
         subject, wishes = self.subject, self.subject.preferences

@@ -59,7 +59,7 @@ class Evidence(Protocol):
     def by_random_loads(self, attempt: "Attempt", draft: DeflatedStepper) -> Certified: ...
 
     def in_callers_units(
-        self, attempt: "Attempt", even: Certified, stand_in: Subject, units: Units
+        self, attempt: "Attempt", even: Certified, stand_in: Subject, units: Units, sparing: bool
     ) -> Certified: ...
 
 

@@ -56,7 +56,8 @@ class SquareFactor(Route):
             )
             return attempt.evidence.by_inverse_iteration(attempt, stepper)
 
-        return self.subject.square_elimination.factored(even.shifted(shifts), vouched_for, attempt.budget)
+        shifted = even if self.subject.is_scrambled else even.shifted(shifts)
+        return self.subject.square_elimination.factored(shifted, vouched_for, attempt.budget)
 
 
 class ShiftedFactor(SquareFactor):
@@ -67,7 +68,7 @@ class ShiftedFactor(SquareFactor):
 
     @classmethod
     def offered(cls, subject: Subject) -> Iterator[Self]:
-        if subject.matrix is not None and subject.square and not subject.truncates:
+        if subject.matrix is not None and subject.square and not (subject.truncates or subject.is_scrambled):
             yield cls(subject, Tier.FIRST)
             yield cls(subject, Tier.FALLBACK)  # with the uniform shift that the first could not risk
 

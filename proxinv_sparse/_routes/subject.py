@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from .._algebra.matrix import Matrix
 from .._algebra.operator import Operator
-from .._algebra.status import Failure
+from .._algebra.status import SCALING_CHANGES_RANK, Failure
 from .._algebra.stray import stray_rows
 from .._algebra.units import Units
 from .._factors.augmented import augmented_elimination
@@ -16,7 +16,7 @@ from .._factors.elimination import Elimination
 from .._preconditioners.normal import normal_matrix
 from .._preconditioners.preconditioner import Prepared, product_seconds
 from .._runtime.lazy import lazy
-from .rank import RankRule, doubt_from_products, doubt_from_units
+from .rank import RankRule, doubt_from_products, doubt_from_units, has_energy
 
 #: The shift of a square factor, relative to the norm. It lies midway, in digits, between rounding and the
 #: smallest singular value of a fine mesh.
@@ -75,10 +75,10 @@ class Subject:
 
     @lazy
     def units(self) -> Units:
-        """The mildest that are likely to do."""
+        """The mildest that are likely to do, or the caller's if no cheap scaling is convincing."""
         if not self.square:
             return Units.of_shorter_side(self.operator.entries)
-        return self._simple_units or self.thorough_units
+        return self._simple_units or Units(*[np.ones(self.operator.shape[0])] * 2)
 
     @lazy
     def _simple_units(self) -> Units | None:
@@ -89,7 +89,8 @@ class Subject:
         # A rectangular matrix's stray lines on its longer side must not be scaled up into equations.
         if self.semidefinite or (not self.square and stray_rows(self.tall.entries).size):
             return self.units
-        return Units.of_logarithms(self.operator.entries)
+        matrix, is_known = self.operator.entries, not self.square or self._simple_units is not None
+        return Units.of_logarithms(self.units.without_noise(matrix) if is_known else matrix)
 
     def doubt_about(self, null_vectors: ndarray, complete: bool) -> Failure | None:
         """Whether other units would raise the rank. The vectors span the shorter side's if `complete`."""
@@ -97,7 +98,10 @@ class Subject:
             return None
         if self.matrix is None:
             return doubt_from_products(self.tall, null_vectors)
-        units = (self._simple_units if self.matrix.csr.nnz > _FEW_ENTRIES else None) or self.thorough_units
+        if self.semidefinite and has_energy(self.matrix, null_vectors):
+            return SCALING_CHANGES_RANK
+        is_plain = self.square and self.matrix.csr.nnz > _FEW_ENTRIES and self._simple_units is not None
+        units = self.units if is_plain else self.thorough_units
         return doubt_from_units(self.tall.entries, units.oriented(self.wide), null_vectors, complete)
 
     @property
@@ -115,11 +119,20 @@ class Subject:
         return matrix.rescaled(*matrix.equilibration)
 
     @lazy
-    def square_elimination(self) -> Elimination:
+    def is_scrambled(self) -> bool:
+        """Its equations are in no order, so that a diagonal would join what is far apart, and add fill."""
         matrix = self.operator.entries
+        if 2 * np.count_nonzero(matrix.diagonal) > matrix.shape[0]:
+            return False
+        return not Pattern(matrix, Symmetry.of(matrix)).is_nearly_symmetric
+
+    @lazy
+    def square_elimination(self) -> Elimination:
+        matrix, is_scrambled = self.operator.entries, self.is_scrambled
 
         def pattern() -> Pattern:  # it must not hold this object, which holds it
-            even = matrix.rescaled(*matrix.equilibration).shifted(FACTOR_SHIFT)
+            even = matrix.rescaled(*matrix.equilibration)
+            even = even if is_scrambled else even.shifted(FACTOR_SHIFT)
             return Pattern(even, Symmetry.of(matrix), matrix.semidefinite_diagonal is not None)
 
         return Elimination(pattern, matrix.shape[0], matrix.csr.nnz)

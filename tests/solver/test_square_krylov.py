@@ -1,4 +1,4 @@
-"""MINRES, QMR and BiCGStab on M itself, with the other routes taken away so that small problems reach them."""
+"""MINRES, QMR and BiCGStab on M itself, with no other routes, so that small problems reach them."""
 
 import numpy as np
 import pytest

@@ -182,3 +182,61 @@ def test_the_constants_of_a_graph_with_hubs_are_null():
     result = px.lstsq(M, M @ x, inner="cg")
     assert_solved(result, x, uncertainty=1e-11)
     assert result.nullity == 402
+
+
+def test_noise_among_the_entries_of_a_repeated_constraint_is_no_equation():
+    rng, size = np.random.default_rng(0), 200
+    K = sp.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(size, size))
+    ties = sp.eye_array(size, format="csr")[[*range(15), 0]]
+    ties = ties + 1e-17 * rng.random(ties.shape) * (rng.random(ties.shape) < 0.05)
+    M = sp.block_array([[K, sp.csr_array(ties.T)], [sp.csr_array(ties), None]], format="csr")
+    d = rng.normal(size=M.shape[0])
+    result = px.lstsq(M, d)
+    assert result.converged
+    assert_close(result.x, np.linalg.pinv(M.toarray(), 1e-10) @ d, 1e-8)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_noise_in_place_of_zeros_leaves_a_rectangular_rank_as_it_is(transposed):
+    rng, M = np.random.default_rng(1), grid_gradient(7, 7).toarray()
+    M += 6e-17 * (M == 0) * (rng.random(M.shape) < 0.1)
+    M = M.T if transposed else M
+    d = rng.normal(size=M.shape[0])
+    result = px.lstsq(sp.csr_array(M), d)
+    assert result.converged
+    assert_close(result.x, np.linalg.pinv(M, 1e-10) @ d, 1e-8)
+
+
+def test_many_columns_that_cancelled_are_named_and_then_dropped_by_rcond():
+    rng, group = np.random.default_rng(0), np.arange(400) % 20
+    demeaned = rng.normal(size=(20, 5))[group]
+    demeaned -= np.array([demeaned[group == j].mean(0) for j in range(20)])[group]
+    M, d = np.c_[rng.normal(size=(400, 10)), demeaned], rng.normal(size=400)
+    with pytest.warns(px.ConvergenceWarning, match="columns 10, 11, 12, 13, 14"):
+        assert px.lstsq(M, d).status is px.Status.RANK_UNCLEAR
+    assert_close(px.lstsq(M, d, rcond=1e-13).x, np.linalg.pinv(M, 1e-13) @ d, 1e-8)
+
+
+def test_functions_that_vanish_but_for_rounding_are_not_inverted():
+    rng = np.random.default_rng(2)
+    values = rng.normal(size=(60, 30)) * np.where(np.arange(30) < 15, 1.0, 1e-16)
+    M, d = values.T @ values, rng.normal(size=30)
+    with pytest.warns(px.ConvergenceWarning, match="rcond=1e-13"):
+        assert px.lstsq(M, d).status is px.Status.RANK_UNCLEAR
+    assert_close(px.lstsq(M, d, rcond=1e-13).x, np.linalg.pinv(M, 1e-13) @ d, 1e-8)
+
+
+@pytest.mark.parametrize("length", [1.0, 128.0, 1024.0])
+def test_a_free_beam_keeps_its_softest_bending_mode_in_any_unit_of_length(length):
+    element, count = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4.0]]), 1000
+    ends = 2 * np.arange(count)[:, None] + np.arange(4)
+    places = np.repeat(ends, 4, 1).ravel(), np.tile(ends, 4).ravel()
+    units = np.tile([1.0, length], count + 1)
+    M = sp.csr_array((np.tile(element.ravel(), count) * units[places[0]] * units[places[1]], places))
+    nodes = np.arange(count + 1.0) - count / 2
+    shift, turn, bend = (np.c_[nodes**k, k * nodes ** max(k - 1, 0)].ravel() / units for k in range(3))
+    rigid = np.linalg.qr(np.c_[shift, turn])[0]
+    result = px.lstsq(M, M @ bend)
+    assert result.converged
+    assert result.nullity == 2
+    assert_close(result.x, bend - rigid @ (rigid.T @ bend), 1e-8)

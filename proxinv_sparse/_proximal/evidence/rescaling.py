@@ -8,7 +8,7 @@ from numpy import ndarray
 from ..._algebra import blocks
 from ..._algebra.blocks import EPS
 from ..._algebra.operator import Operator
-from ..._algebra.status import SCALING_CHANGES_RANK, UNEVEN_NULL_SPACE, RouteFailed
+from ..._algebra.status import DEAR_NULL_SPACE, SCALING_CHANGES_RANK, RouteFailed
 from ..._algebra.units import Units, spread_of
 from ..._projectors.oblique import Oblique
 from ..._routes.certified import Certified, NullSpace
@@ -21,14 +21,20 @@ from .null_space import FINE, projected, with_basis
 
 # Rounding in M moves a null vector by up to this many times ε‖M‖/σ. No larger part is ever taken for that.
 _ROUNDING_MARGIN, _LARGEST_ROUNDING = 10, 1e-7
-_MOST_BASIS_ENTRIES, _ROUGH_BASIS = 2e7, 1e-9
+_MOST_BASIS_ENTRIES, _FEW_VECTORS, _ROUGH_BASIS = 2e7, 32, 1e-9
 
 
-def in_callers_units(attempt: Attempt, even: Certified, stand_in: Subject, units: Units) -> Certified:
-    return _lifted(attempt.subject.operator, stand_in.operator, units, even, attempt.budget)
+def in_callers_units(
+    attempt: Attempt, even: Certified, stand_in: Subject, units: Units, sparing: bool
+) -> Certified:
+    """If `sparing`, a null space that needs a basis of many vectors is refused."""
+    most = _FEW_VECTORS if sparing else _MOST_BASIS_ENTRIES / max(stand_in.operator.shape)
+    return _lifted(attempt.subject.operator, stand_in.operator, units, even, most, attempt.budget)
 
 
-def _lifted(original: Operator, matrix: Operator, units: Units, even: Certified, budget: Budget) -> Certified:
+def _lifted(
+    original: Operator, matrix: Operator, units: Units, even: Certified, most: float, budget: Budget
+) -> Certified:
     left = right = None
     # The scaling magnifies what a rough basis lets through of the data's null part.
     if even.sharpened is not None and even.left.angle * matrix.norm > _ROUGH_BASIS * even.smallest:
@@ -39,9 +45,9 @@ def _lifted(original: Operator, matrix: Operator, units: Units, even: Certified,
     ):
         if even.sharpened is not None and any(side.basis is None for side in uneven):
             even = even.sharpened(budget)
-        right = _correction(matrix, even, units.columns, budget)
+        right = _correction(matrix, even, units.columns, most, budget)
         shared = matrix.adjoint is matrix and units.rows is units.columns
-        left = right if shared else _correction(matrix.adjoint, even.oriented(True), units.rows, budget)
+        left = right if shared else _correction(matrix.adjoint, even.oriented(True), units.rows, most, budget)
         # A scaling can also make a singular value small.
         null_vectors = None if right is None else right.in_callers_units()[0].dense
         if (
@@ -61,7 +67,8 @@ def _lifted(original: Operator, matrix: Operator, units: Units, even: Certified,
         right=_side(matrix, even, units.columns, right),
         left=_side(matrix.adjoint, even.oriented(True), units.rows, left),
         doubt=doubt,
-        sharpened=sharpen and (lambda budget: _lifted(original, matrix, units, sharpen(budget), budget)),
+        sharpened=sharpen
+        and (lambda budget: _lifted(original, matrix, units, sharpen(budget), most, budget)),
         reusable=None,
         method=f"{even.method}, equilibrated",
     )
@@ -79,7 +86,9 @@ def _oblique(matrix: Operator, even: Certified, scales: ndarray, budget: Budget)
     )
 
 
-def _correction(matrix: Operator, even: Certified, scales: ndarray, budget: Budget) -> Oblique | None:
+def _correction(
+    matrix: Operator, even: Certified, scales: ndarray, most: float, budget: Budget
+) -> Oblique | None:
     """None if each null vector splits into null vectors of one unit each, as with redundant constraints."""
     if not even.right.present or spread_of(scales) == 1:
         return None
@@ -94,8 +103,8 @@ def _correction(matrix: Operator, even: Certified, scales: ndarray, budget: Budg
     rounding = _rounding(matrix, even, error / max(blocks.norm(probes), 1.0)) * blocks.norm(probes)
     if blocks.norm(matrix.apply(mixed)) <= min(rounding, STILL_NULL) * matrix.norm:
         return None
-    if (side.dimension or blocks.norm(probes) ** 2) * scales.size > _MOST_BASIS_ENTRIES:
-        raise RouteFailed(UNEVEN_NULL_SPACE)
+    if (side.dimension or blocks.norm(probes) ** 2 / 2) > most:
+        raise RouteFailed(DEAR_NULL_SPACE)
     return _oblique(matrix, even, scales, budget)
 
 
