@@ -60,9 +60,11 @@ class WithRoundedEntries:
             values = width**0.5 / np.maximum(sizes, blocks.TINY)
             drowned = int(np.cumprod(values <= noise).sum())
             gaps = values[1 : drowned + 1] / values[: min(drowned, values.size - 1)]
+            if drowned >= width - 2 and width < _WIDTHS[-1]:
+                continue  # any gap so far may lie among the drowned
             # A few loads cannot tell a gap near their own number from the chance spread of their answers.
             if gaps.size and gaps[: width - 2].max() >= _GAP:
-                at = int(gaps[: width - 2].argmax())
+                at = int(np.flatnonzero(gaps[: width - 2] >= _GAP)[-1])
                 cut = min((values[at] * values[at + 1]) ** 0.5 / matrix.norm, _HIGHEST_CUT * self.precision)
                 return self._words("has", cut)
             if drowned < width - 2:
