@@ -4,11 +4,9 @@ import importlib as _importlib
 import typing as _typing
 
 from ._interface import first_pickles as _first_pickles
-from ._runtime import factor_library as _factor_library
 from ._version import __version__
 
 _first_pickles.register()
-_factor_library.load()
 
 __all__ = [
     "Armijo",

@@ -10,6 +10,7 @@ import numpy as np
 from .._inputs.vocabulary import Settings
 from .._interface.functions import lstsq
 from .._interface.result import ConvergenceWarning, Result
+from .._interface.solved import unbalanced_remark
 from .._io.write import check_output_path, write_array
 from . import plot
 from .errors import with_flags
@@ -24,6 +25,8 @@ _RESULT_FIELDS = (
     "outer_iterations",
     "inner_iterations",
     "inner",
+    "method",
+    "nullity",
     "damp",
 )
 _STEP_FIELDS = ("k", "inner", "mu", "step_norm", "residual_norm", "error_estimate", "inner_iterations")
@@ -80,6 +83,9 @@ def result_rows(result: Result) -> dict[str, str]:
         "residual norm": largest(result.residual_norm, 3),
         "imbalance": largest(result.imbalance, 1),
         "route": f"{result.inner}, {steps}, {counted(result.inner_iterations, 'inner iteration')}",
+        **({"method": result.method} if result.method else {}),
+        **({"nullity": f"{result.nullity:,}"} if result.nullity else {}),
+        **({"remark": remark} if (remark := unbalanced_remark(result.message)) else {}),
         **({"damp": largest(result.damp, 3)} if np.any(result.damp) else {}),
     }
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
-import rslab
 import scipy.sparse as sp
 from numpy import ndarray
 
@@ -14,12 +13,13 @@ from .._algebra.blocks import seen_by
 from .._algebra.matrix import Matrix
 from .._algebra.status import Singular
 from .._runtime.budget import Budget, OutOfTime
-from .._runtime.factor_library import silenced
+from .._runtime.factor_library import loaded_rslab, silenced
 from .._runtime.once import Once
 from .._runtime.parallel import Crew
 from .backend import Backend, Cost, Fill, Pattern, Symmetry
 
 T = TypeVar("T")
+rslab = loaded_rslab()
 
 # A lighter search for separators takes half the time of the default, for a few percent more fill.
 _DISSECTION = {"ordering": "metis", "nd_init_trials": 2, "nd_fm_passes": 2, "nd_move_limit": 100}

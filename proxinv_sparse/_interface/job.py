@@ -110,14 +110,16 @@ class Job:
         solved = in_order(in_time, spans, self.threads, budget.cancelled)
         with (
             budget.crew,
-            progress_bar(self.count, progress if len(spans) > 1 or progress else False) as advance,
+            progress_bar(self.count, progress if len(spans) > 1 or progress else False) as bar,
         ):
+            if len(spans) == 1:  # the bar alone would stand at nothing until the end
+                budget = replace(budget, tell=bar.tell)
             try:
                 for span, part in zip(spans, solved, strict=False):
                     if part is None:
                         yield self._unreached(slice(span.start, self.count))
                         return
-                    advance(span.stop - span.start)
+                    bar.advance(span.stop - span.start)
                     if part.warning and not warned:
                         warned = True
                         warn_at_caller(part.warning)

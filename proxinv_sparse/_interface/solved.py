@@ -1,5 +1,6 @@
 """Gather the blocks of a solve into one `Result`."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import zip_longest
@@ -21,6 +22,10 @@ _MESSAGES = {
 }
 # From this share, an unbalanced load is worth a remark.
 _LARGE_IMBALANCE = 0.05
+_UNBALANCED = (
+    "M is singular, and {} of the load is unbalanced: no x fits that part."
+    " If that is not intended, a support or a boundary condition may be missing."
+)
 _LARGEST_OF = (
     "step_norm",
     "residual_norm",
@@ -30,6 +35,11 @@ _LARGEST_OF = (
     "inner_iterations",
     "floored",
 )
+
+
+def unbalanced_remark(message: str) -> str:
+    found = re.search(_UNBALANCED.format(r"\d+%"), message)
+    return found[0] if found else ""
 
 
 def gathered(x: ndarray, parts: Sequence[Solved], inner: str) -> Result:
@@ -52,10 +62,7 @@ def gathered(x: ndarray, parts: Sequence[Solved], inner: str) -> Result:
         message = _MESSAGES[status]
     unbalanced = max((float(part.imbalance.max()) for part in parts if part.singular), default=0.0)
     if unbalanced >= _LARGE_IMBALANCE:
-        message += (
-            f" M is singular, and {unbalanced:.0%} of the load is unbalanced: no x fits that part."
-            " If that is not intended, a support or a boundary condition may be missing."
-        )
+        message += " " + _UNBALANCED.format(f"{unbalanced:.0%}")
     message += next((f" {part.warning}" for part in parts if part.warning), "")
     longest = max(parts, key=lambda part: len(part.history), default=None)
     return Result(

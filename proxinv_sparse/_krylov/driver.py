@@ -40,6 +40,8 @@ def take_step(method: KrylovMethod, rule: Rule, budget: Budget, trial: Trial | N
 
     while True:
         step, size, bound, live = method.step, method.step_size, method.error(), method.live
+        if budget.tell:
+            budget.tell(f"iteration {method.iteration}, error under {blocks.ratio(bound, size).max():.0e}")
         spent = method.iteration >= budget.iterations or space.anywhere(budget.expired())
         if trial is not None and method.iteration >= review:
             review = _REVIEW_GROWTH * method.iteration

@@ -149,6 +149,8 @@ class Search:
                 queue.remove(offer)
                 if offer.price.seconds == inf:
                     raise OutOfTime if offer.is_too_slow else RouteFailed(NO_MEMORY)
+                if budget.tell and offer.route.words:
+                    budget.tell(f"setting up: {offer.route.words}")
                 rivals = self._rivals(offer, queue, findings)
                 for found in offer.route.certified(self._attempt(chooser, offer, rivals)):
                     if found.doubt is None and found.right.present and found.left.present:

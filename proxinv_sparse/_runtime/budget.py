@@ -29,6 +29,7 @@ class Budget:
     cancelled: threading.Event = field(default_factory=threading.Event)
     threads: int = 1  #: that a set-up may use
     crew: Crew = field(default_factory=Crew)  #: a call works inside `with budget.crew`
+    tell: Callable[[str], object] | None = None  #: shows what is being done, if anyone is watching
 
     @classmethod
     def starting_now(cls, seconds: float | None) -> "Budget":

@@ -5,13 +5,13 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import ModuleType
 
 
-def load() -> None:
+def loaded_rslab() -> ModuleType:
     """Its allocator belongs to the thread that imports it, and crashes once that thread has ended."""
     if "rslab" in sys.modules or threading.current_thread() is threading.main_thread():
-        importlib.import_module("rslab")
-        return
+        return importlib.import_module("rslab")
     loaded = threading.Event()
 
     def keep() -> None:
@@ -23,6 +23,7 @@ def load() -> None:
 
     threading.Thread(target=keep, name="proxinv-rslab", daemon=True).start()
     loaded.wait()
+    return importlib.import_module("rslab")
 
 
 _lock = threading.Lock()
@@ -32,8 +33,7 @@ _hosts_levels: list[str] = []  # one for each call under way
 @contextmanager
 def silenced() -> Iterator[None]:
     """What it would warn of, our own check of the factor finds."""
-    import rslab
-
+    rslab = loaded_rslab()
     with _lock:
         _hosts_levels.append(_hosts_levels[0] if _hosts_levels else rslab.log_level())
         rslab.set_log_level("off")
@@ -43,4 +43,4 @@ def silenced() -> Iterator[None]:
         with _lock:
             level = _hosts_levels.pop()
             if not _hosts_levels:
-                rslab.set_log_level(level)  # type: ignore[arg-type, unused-ignore]
+                rslab.set_log_level(level)

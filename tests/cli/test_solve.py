@@ -169,3 +169,15 @@ def test_a_system_from_a_pipe(solved):
         assert_allclose(solved(files=f"/dev/fd/{reading}"), [1, 0.5])
     finally:
         os.close(reading)
+
+
+def test_an_unbalanced_load_on_a_singular_matrix_is_remarked_on(proxinv):
+    np.save("lopsided.npy", np.r_[np.ones(440), 0])
+    rows = proxinv("solve data/neumann.mtx lopsided.npy").rows
+    assert rows["nullity"] == "1"
+    assert "100% of the load is unbalanced" in rows["remark"]
+
+
+def test_progress_on_one_load_counts_the_iterations(proxinv):
+    ran = proxinv("solve data/neumann.mtx data/neumann_load.mtx --inner cg --progress")
+    assert "iteration" in ran.err

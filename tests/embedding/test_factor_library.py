@@ -13,7 +13,8 @@ ON_SHORT_LIVED_THREADS = """
 import threading
 
 def solve():
-    import numpy as np, scipy.sparse as sp, proxinv_sparse, rslab
+    from proxinv_sparse import lstsq
+    import numpy as np, scipy.sparse as sp, rslab
     line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(60, 60))
     M = sp.csc_array(sp.kronsum(line, line))
     print(np.allclose(M @ rslab.analyze(M, "ldlt").factor(M).solve(np.ones(3600)), 1))

@@ -86,12 +86,12 @@ def save(
         store.require_room(len(pending))
         computed, failed = sum(map(len, pending.values())), None
         with (
-            progress_bar(picked.size, settings.progress, done=picked.size - computed) as advance,
+            progress_bar(picked.size, settings.progress, done=picked.size - computed) as bar,
             closing(workers.filled(Order(store, deadline), dict(pending))) as blocks,
         ):
             for written in blocks:
                 estimates[layout.span(written.block)] = written.estimates
-                advance(written.estimates.size)
+                bar.advance(written.estimates.size)
                 failed = failed or written.failed
                 if written.failed is None:
                     del pending[written.block]
