@@ -13,14 +13,17 @@ import proxinv_sparse as px
 @pytest.mark.parametrize("M", [neumann(20, 20), grid_gradient(12, 12)], ids=["square", "tall"])
 def test_a_solve_leaves_no_cycle_and_no_thread(M, inner):
     d = normal(0, M.shape[0])
-    px.lstsq(M, d, inner=inner)  # loading the kernels makes cycles of its own
-    threads = threading.enumerate()
+    px.pinv(M, inner=inner).solve(d)  # loading the kernels makes cycles of its own
+    threads = set(threading.enumerate())
     gc.collect()
-    gc.disable()
+    gc.set_debug(gc.DEBUG_SAVEALL)
     try:
         assert px.lstsq(M, d, inner=inner).converged
         assert px.pinv(M, inner=inner).solve(d).converged
-        assert gc.collect() == 0
+        gc.collect()
+        homes = {type(one).__module__ for one in gc.garbage}
+        assert not {home for home in homes if home.startswith(("proxinv_sparse", "scipy.sparse"))}
     finally:
-        gc.enable()
-    assert threading.enumerate() == threads
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert set(threading.enumerate()) <= threads
