@@ -50,8 +50,7 @@ def _squares_of_rounding(matrix: Matrix) -> ndarray:
     if diagonal is None:
         return np.zeros(matrix.shape[0], bool)
     level = diagonal / diagonal.max()
-    return (
-        (level >= _FAINTEST**2)
-        & (level <= _ROUNDING**2)
-        & ~((level > _ROUNDING**2) & (level < _CLEAR**2)).any()
-    )
+    if ((level > _ROUNDING**2) & (level < _CLEAR**2)).any():
+        return np.zeros(matrix.shape[0], bool)
+    # Beside a penalty, ordinary rows are as faint, but their diagonal is their largest entry.
+    return (level >= _FAINTEST**2) & (level <= _ROUNDING**2) & (diagonal < _SQUARED * matrix.row_sizes)

@@ -14,8 +14,12 @@ from .basis import Basis
 
 
 class Oblique:
-    def __init__(self, vectors: ndarray, scales: ndarray, angle: float, rounding: float) -> None:
-        """`vectors` are orthonormal, and off by `angle`. A part shorter than `rounding` counts as zero."""
+    def __init__(self, vectors: ndarray, scales: ndarray, angle: float, rounding: float, tilt: float) -> None:
+        """`vectors` are orthonormal, and off by `angle`. A part shorter than `rounding` counts as zero.
+
+        M is singular only to within rounding, so its null space differs by `tilt` between scalings.
+        """
+        self.tilt = tilt
         taken, tops, rest, zeroed = [], [], vectors, 0.0
         for scale in np.unique(scales)[::-1]:
             rows = scales == scale
@@ -28,7 +32,7 @@ class Oblique:
             if not rest.shape[1]:
                 break
         self.V, self._tops, self._scales = np.hstack(taken), np.array(tops), scales[:, None]
-        self._angle = angle + zeroed + 4 * EPS
+        self._angle = angle + tilt + zeroed + 4 * EPS
         self._graded = np.minimum(self._scales / self._tops, 1.0) * self.V  # C V, each column in its own unit
         self._T = np.minimum(self._scales / self._tops, 1.0) * self._graded
         self._inverse = np.linalg.inv(self._T.conj().T @ self.V)

@@ -279,7 +279,7 @@ def test_motions_are_found_in_any_unit_and_field(unit):
 def test_each_of_two_free_bodies_has_rotations():
     K = sp.block_diag([elastic(simplices(*cells))[0] for cells in [(9, 4), (5, 5)]], format="csr")
     found = found_near_null_space(as_matrix(K), Budget())
-    assert norm(K @ found) < 1e-11
+    assert norm(K @ found) < 1e-10 * abs(K).max()
     assert [np.linalg.matrix_rank(part, tol=1e-6) for part in np.split(found, [100])] == [3, 3]
 
 

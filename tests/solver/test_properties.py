@@ -244,3 +244,9 @@ def test_grids_with_jumps_are_right_or_say_so(seed, inner):
     result = attempt(M, d, inner=inner, rtol=rtol)
     assert_honest(result, answer, rtol)
     assert result.converged or inner == "cg" or rtol < 1e-8, result
+
+
+@pytest.mark.parametrize("seed", [50101, 50484, 50664, 51284, 51468, 51597, 51943, 52255, 52538])
+def test_the_estimate_counts_what_rounding_left_of_zero_singular_values(seed):
+    """Dropping them in other units gives another answer, by up to ε times the condition number."""
+    drawn(seed, decades=(8, 13), tightest=1e-13).check(["auto", "direct"][seed % 2], hidden=False)

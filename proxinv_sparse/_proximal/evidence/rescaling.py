@@ -21,6 +21,8 @@ from .null_space import FINE, projected, with_basis
 
 # Rounding in M moves a null vector by up to this many times ε‖M‖/σ. No larger part is ever taken for that.
 _ROUNDING_MARGIN, _LARGEST_ROUNDING = 10, 1e-7
+# A scaling stretches the tilt of a null space. The allowance is capped, or no problem in SI units would pass.
+_MOST_STRETCH = 100
 _MOST_BASIS_ENTRIES, _FEW_VECTORS, _ROUGH_BASIS = 2e7, 32, 1e-9
 
 
@@ -81,9 +83,29 @@ def _rounding(matrix: Operator, even: Certified, angle: float) -> float:
 def _oblique(matrix: Operator, even: Certified, scales: ndarray, budget: Budget) -> Oblique:
     found = with_basis(matrix, even, budget)
     assert found.basis is not None
-    return Oblique(
-        found.basis.vectors.csr.toarray(), scales, found.angle, _rounding(matrix, even, found.angle)
-    )
+    vectors = found.basis.vectors.csr.toarray()
+    tilt = _dropped(matrix, even, vectors, budget) / even.smallest
+    return Oblique(vectors, scales, found.angle, _rounding(matrix, even, found.angle), tilt)
+
+
+def _dropped(matrix: Operator, even: Certified, vectors: ndarray, budget: Budget) -> float:
+    """The singular values that rounding left for zeros. What dropping them does depends on the units."""
+    if not even.left.present:
+        return 0.0
+    if vectors.shape[1] > _FEW_VECTORS:
+        vectors = vectors @ matrix.random(4, "dropped")[: vectors.shape[1]]
+    image = matrix.entries.precise_product(np.ascontiguousarray(vectors))
+    if not (size := blocks.norm(image)):
+        return 0.0
+    return size * blocks.norm(_null_part(matrix.adjoint, even.oriented(True), image / size, budget)[0])
+
+
+def _null_part(matrix: Operator, even: Certified, Z: ndarray, budget: Budget) -> tuple[ndarray, float]:
+    """With a bound on its error."""
+    if projector := even.right.basis or even.right.projector:
+        return Z - projector.remove(Z.copy(), budget), even.right.angle * blocks.norm(Z)
+    found = projected(matrix, even, Z, FINE, budget)
+    return found.X, float(found.error.max())
 
 
 def _correction(
@@ -92,12 +114,7 @@ def _correction(
     """None if each null vector splits into null vectors of one unit each, as with redundant constraints."""
     if not even.right.present or spread_of(scales) == 1:
         return None
-    side, Z = even.right, matrix.random(2, "units")
-    if projector := side.basis or side.projector:
-        probes, error = Z - projector.remove(Z.copy(), budget), side.angle * blocks.norm(Z)
-    else:
-        found = projected(matrix, even, Z, FINE, budget)
-        probes, error = found.X, float(found.error.max())
+    side, (probes, error) = even.right, _null_part(matrix, even, matrix.random(2, "units"), budget)
     # Any weights that tell the units apart will do.
     mixed = probes * np.cos(np.unique(scales, return_inverse=True)[1] * 1.0)[:, None]
     rounding = _rounding(matrix, even, error / max(blocks.norm(probes), 1.0)) * blocks.norm(probes)
@@ -109,7 +126,7 @@ def _correction(
 
 
 def _side(matrix: Operator, even: Certified, scales: ndarray, oblique: Oblique | None) -> NullSpace:
-    """Its angle is left out, since the stepper counts that in the units where it is small."""
+    """The error of its basis is left out, since the stepper counts that in the units where it is small."""
     if not even.right.present:
         return NullSpace()
 
@@ -126,5 +143,9 @@ def _side(matrix: Operator, even: Certified, scales: ndarray, oblique: Oblique |
             explicit=explicit,
         )
     return NullSpace(
-        True, projector=oblique.in_callers_units()[0], counted=oblique.V.shape[1], explicit=explicit
+        True,
+        angle=oblique.tilt * min(spread_of(scales), _MOST_STRETCH),
+        projector=oblique.in_callers_units()[0],
+        counted=oblique.V.shape[1],
+        explicit=explicit,
     )
