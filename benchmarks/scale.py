@@ -55,7 +55,7 @@ def timed_save(grid: list[int], columns: int, name: str, client: object = None) 
 
 def warm_up(grid: list[int], columns: int) -> None:
     """Load the kernels that a job of this many columns will use."""
-    list(px.pinv(neumann_grid(grid), threads=1)._unit_job(np.arange(64), columns).blocks())
+    list(px.pinv(neumann_grid(grid), threads=1)._view.unit_job(np.arange(64), columns).blocks())
 
 
 def streamed(grid: list[int], columns: int) -> dict[str, float]:
