@@ -48,6 +48,7 @@ class ErrorBound:
 
 class OnMatrix(KrylovMethod):
     longest_stride = 8
+    is_monotone = False
 
     def __init__(self, operator: Operator, R: ndarray, precondition: Application, bound: ErrorBound) -> None:
         super().__init__(operator.space, R.shape[1])
@@ -78,6 +79,8 @@ class OnMatrix(KrylovMethod):
         self._residual, self._size = self.space.norms(residual), self.space.norms(self.X)
         self._error = self._bound(residual, self._residual, self.space)
         recurred, improved = self.recurred_fall(), self._residual < 0.5 * self._best
+        if self.is_monotone:  # past its floor on a singular M, the iterate runs off along the null space
+            self.stuck |= self.live & ~improved & (self._best < _NEAR_ROUNDING * self._noise)
         self._best = np.where(improved, self._residual, self._best)
         self._recurred_at_best = np.where(improved, recurred, self._recurred_at_best)
         self.stuck |= self.live & ~(

@@ -15,7 +15,7 @@ from .consistent import ErrorBound, OnMatrix
 
 
 class Minres(OnMatrix):
-    conjugates = True
+    conjugates = is_monotone = True
 
     def __init__(self, operator: Operator, R: ndarray, precondition: Application, bound: ErrorBound) -> None:
         super().__init__(operator, R, precondition, bound)
@@ -58,4 +58,4 @@ class Minres(OnMatrix):
 
 
 class SymmetricQMR(Minres):
-    conjugates = False
+    conjugates = is_monotone = False

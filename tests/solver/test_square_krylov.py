@@ -17,6 +17,7 @@ from solver.builders import (
 )
 
 import proxinv_sparse as px
+from benchmarks.kinds import KINDS as APPLICATIONS
 from proxinv_sparse._routes import members, on_matrix
 from proxinv_sparse._routes.rescaled import Rescaled
 
@@ -168,3 +169,10 @@ def test_a_sparse_null_space_is_honoured_in_single_precision():
     (A, gradient), d = curl_curl(5, contrast=3.3), normal(0, 300)
     x = px.lstsq((np.pi * A).astype(np.float32), d, null_space=gradient, rtol=1e-5).x
     assert np.linalg.norm(np.pi * x - dense_pinv(A) @ d) <= 1e-4 * np.linalg.norm(x)
+
+
+def test_minres_stops_at_its_floor_on_magnetostatics_with_iron():
+    case = APPLICATIONS["Magnetostatics"](30_000)
+    result = px.lstsq(case.M, case.d, null_space=case.null.columns, maxiter=2000)
+    assert result.converged and result.inner_iterations < 200
+    assert case.error(result.x) <= 1e-8
