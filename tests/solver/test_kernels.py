@@ -12,6 +12,7 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import connected_components, structural_rank
 from solver.builders import EPS, assert_close, neumann, normal, orthonormal, real_form
+from solver.kernel_inputs import block, every_block, every_field, sparse
 
 from proxinv_sparse._algebra import blocks
 from proxinv_sparse._algebra.matrix import Matrix, as_matrix
@@ -21,24 +22,6 @@ from proxinv_sparse._kernels import columns, structure
 from proxinv_sparse._kernels.lanes import lane_groups
 from proxinv_sparse._kernels.matching import has_perfect_matching
 from proxinv_sparse._projectors.basis import Basis
-
-#: Types of matrix and block, and the block's width: 31 meets every vector width, and 33 repeats one.
-every_block = pytest.mark.parametrize(
-    ("field", "dtype", "width"),
-    [(float, float, 1), (float, float, 31), (float, float, 33), (float, complex, 3), (complex, complex, 3)],
-)
-every_field = pytest.mark.parametrize("field", [float, complex])
-
-
-def sparse(shape, dtype, seed=0):
-    """With an empty row and an empty column."""
-    entries = normal(seed, shape, dtype) * (np.random.default_rng(seed + 1).random(shape) < 0.3)
-    entries[1], entries[:, 2] = 0, 0
-    return sp.csr_array(entries)
-
-
-def block(height, width, dtype, seed=5):
-    return np.ascontiguousarray(normal(seed, (height, width), dtype))
 
 
 def test_lane_groups_cover_every_column_once():

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import subspace_angles
 from scipy.sparse.linalg import LinearOperator, cg
 from solver.builders import assert_close, grid_gradient, neumann, normal
+from solver.kernel_inputs import block, every_block, every_field, sparse
 
 from proxinv_sparse._algebra.matrix import as_matrix
 from proxinv_sparse._algebra.status import NotSemidefinite
@@ -21,24 +22,6 @@ from proxinv_sparse._preconditioners.multigrid.hierarchy import build_hierarchy
 from proxinv_sparse._preconditioners.multigrid.near_null import found_near_null_space
 from proxinv_sparse._preconditioners.multigrid.vcycle import Hierarchy, Level
 from proxinv_sparse._runtime.budget import WORTH_A_THREAD, Budget, OutOfTime
-
-#: Types of matrix and block, and the block's width: 31 meets every vector width, and 33 repeats one.
-every_block = pytest.mark.parametrize(
-    ("field", "dtype", "width"),
-    [(float, float, 1), (float, float, 31), (float, float, 33), (float, complex, 3), (complex, complex, 3)],
-)
-every_field = pytest.mark.parametrize("field", [float, complex])
-
-
-def sparse(shape, dtype, seed=0):
-    """With an empty row and an empty column."""
-    entries = normal(seed, shape, dtype) * (np.random.default_rng(seed + 1).random(shape) < 0.3)
-    entries[1], entries[:, 2] = 0, 0
-    return sp.csr_array(entries)
-
-
-def block(height, width, dtype, seed=5):
-    return np.ascontiguousarray(normal(seed, (height, width), dtype))
 
 
 def blocks_of(A, height, width):
