@@ -1,12 +1,12 @@
 """Fixtures for the factor back ends."""
 
 import pytest
+from proxinv_sparse._factors.supernodal import Supernodal
 
 from proxinv_sparse._factors import elimination
 from proxinv_sparse._factors.elimination import BACKENDS
 from proxinv_sparse._factors.left_looking import Dissected
 from proxinv_sparse._factors.superlu import SuperLU
-from proxinv_sparse._factors.supernodal import Supernodal
 
 
 def pytest_generate_tests(metafunc):

@@ -9,6 +9,7 @@ from numpy import ndarray
 from .._kernels import products, structure
 from .._kernels.columns import sum_of_parts
 from .._kernels.lanes import product_groups
+from .._kernels.pieces import label_columns
 from .._kernels.rows import Rows
 from .._kernels.sharing import grain_of, part_count
 from .._runtime.lazy import lazy
@@ -199,22 +200,23 @@ class Matrix(Operator):
     def walk(self) -> Walk:
         return Walk(*structure.breadth_first(*self.rows[:2], self.shape[0]))
 
+    @lazy
+    def pieces(self) -> ndarray:
+        labels = np.empty(self.shape[1], self.csr.indices.dtype)
+        label_columns(self.csr.indptr, self.csr.indices, labels)
+        return labels
+
     def damped(self, damp: float) -> "Matrix":
         return as_matrix(
             sp.vstack([self.csr, damp * sp.eye_array(self.shape[1], format="csr")], format="csr")
         )
 
-    @lazy
-    def equilibration(self) -> tuple[ndarray, ndarray]:
-        """Row and column factors that even out the sizes of the entries."""
-        diagonal = self.semidefinite_diagonal
-        if diagonal is not None:
-            factors = nearest_powers_of_two(without_zeros(diagonal) ** -0.5)
-            return factors, factors
-        rows, columns = structure.equilibrate(*self.rows, self.shape[1])
-        if self.is_symmetric or self.is_hermitian:
-            rows = columns = np.sqrt(rows) * np.sqrt(columns)
-        return nearest_powers_of_two(rows), nearest_powers_of_two(columns)
+    def ruiz_factors(self) -> tuple[ndarray, ndarray]:
+        """Row and column factors that bring the largest entry of each line near 1."""
+        return structure.equilibrate(*self.rows, self.shape[1])
+
+    def magnitudes(self, X: ndarray) -> ndarray:
+        return self.with_values(abs(self.csr.data)).apply(np.ascontiguousarray(abs(X)))
 
     def rescaled(self, rows: ndarray, columns: ndarray) -> "Matrix":
         """diag(rows) M diag(columns)"""

@@ -74,10 +74,6 @@ class MatrixFree(Operator):
     def semidefinite_diagonal(self) -> ndarray | None:
         return np.full(self.held_shape[0], self.norm) if self.traits.may_be_semidefinite else None
 
-    @lazy
-    def row_sizes(self) -> ndarray:
-        return abs(self.apply(self.random(2, "row sizes"))).max(axis=1)
-
     def damped(self, damp: float) -> "MatrixFree":
         height, width = self.held_shape[0], self.shape[1]
         return MatrixFree(

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 from numpy import ndarray
 
+from .._runtime.lazy import lazy
 from . import blocks
 from .power import power_iteration
 from .space import LOCAL, Space
@@ -60,18 +61,22 @@ class Operator(ABC):
         """‖M‖₂, to within a small factor."""
 
     @property
-    @abstractmethod
     def semidefinite_diagonal(self) -> ndarray | None:
         """The diagonal, or a stand-in for it, if M may be Hermitian positive semidefinite."""
+        return None
 
-    @property
-    @abstractmethod
+    @lazy
     def row_sizes(self) -> ndarray:
         """The norm of each row, roughly."""
+        return abs(self.apply(self.random(2, "row sizes"))).max(axis=1)
 
-    @abstractmethod
+    def magnitudes(self, X: ndarray) -> ndarray:
+        """|M||X|, where the entries are known."""
+        raise NotImplementedError
+
     def damped(self, damp: float) -> "Operator":
         """M with damp * I stacked below it."""
+        raise NotImplementedError
 
     @property
     def entries(self) -> Any:

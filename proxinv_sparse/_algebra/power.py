@@ -7,13 +7,12 @@ import numpy as np
 from numpy import ndarray
 
 from .blocks import TINY
+from .margins import LEAST_SHARE
 from .space import Space
 
 #: Takes a block and returns a new one.
 Map = Callable[[ndarray], ndarray]
 
-#: Two standard normal probes both have less than this along a given vector about once in two thousand.
-LEAST_SHARE = 0.03
 _ROUNDS = 4
 
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from enum import Enum
 
+from numpy import ndarray
+
 
 class Status(Enum):
     """Why a solve stopped."""
@@ -68,11 +70,6 @@ SCALING_CHANGES_RANK = Failure(
 )
 INDEFINITE = Failure(Status.STALLED, "The matrix or its preconditioner is not semidefinite")
 LARGE_NULL_SPACE = Failure(Status.STALLED, "The null space is too large for this route")
-VAST_NULL_SPACE = Failure(Status.STALLED, "The null space is too large to keep a basis of")
-DEFICIENT = Failure(Status.STALLED, "The matrix has a null space that this route cannot remove")
-UNEVEN_NULL_SPACE = Failure(Status.STALLED, "The null space is too large for a shift that is not uniform")
-DEAR_NULL_SPACE = Failure(Status.STALLED, "In other units the null space would need a large basis")
-SINGULAR = Failure(Status.STALLED, "The matrix is singular or nearly so")
 NO_MEMORY = Failure(Status.STALLED, "The set-up of this route does not fit in memory")
 BELOW_LEAST_RESIDUAL = Failure(
     Status.STALLED,
@@ -89,21 +86,16 @@ class RouteFailed(Exception):
 
     failure = TOO_SLOW
 
-    def __init__(self, failure: Failure | None = None) -> None:
+    def __init__(self, failure: Failure | None = None, null_vectors: ndarray | None = None) -> None:
+        """`null_vectors` were found on the way, and spare the next route their search."""
         super().__init__(failure)
-        self.failure = failure or self.failure
+        self.failure, self.null_vectors = failure or self.failure, null_vectors
 
 
 class NotSemidefinite(RouteFailed):
     """The matrix or its preconditioner turned out to have a negative eigenvalue."""
 
     failure = INDEFINITE
-
-
-class Singular(RouteFailed):
-    """Elimination met a zero pivot, or a factor is of no use as an inverse."""
-
-    failure = SINGULAR
 
 
 class Unresolved(RouteFailed):
@@ -113,4 +105,4 @@ class Unresolved(RouteFailed):
 
 
 class Unstable(Unresolved):
-    """The factor is too poor for refinement to mend."""
+    """Elimination met a zero pivot, or the factor is too poor for refinement to mend."""

@@ -1,5 +1,6 @@
 """The contract between the proximal loop and the solvers that take its step."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -7,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from numpy import ndarray
 
-from .._runtime.budget import Budget
+from .._runtime.budget import UNLIMITED, Budget
 
 
 @dataclass(frozen=True)
@@ -74,8 +75,6 @@ class InnerStep:
     cut_short: ndarray  #: the budget did
     trace: list[tuple[int, float]] = field(default_factory=list)  #: (iteration, worst relative residual)
     smallest_ritz: Callable[[], float] | None = None  #: of the first column's Lanczos matrix
-    #: An error that no step removes, beyond what the route knows of.
-    floor: ndarray | float = 0.0
     #: The step's length in the metric of its proximal term, if that is not the plain one.
     metric_length: ndarray | None = None
     #: Its length when the rule was applied, if it has been shortened since.
@@ -87,6 +86,23 @@ class InnerStep:
     ) -> "InnerStep":
         """Refinement goes on until the rule is `met` or rounding ends it."""
         return cls(delta, error, drift, np.full(met.size, solves), ~met, np.zeros(met.size, bool))
+
+
+class Projector(ABC):
+    """Orthogonal, onto the complement of a null space. It is false if that space is empty."""
+
+    size: int | None = None  #: the dimension of the null space, if it is known
+
+    @abstractmethod
+    def remove(self, X: ndarray, budget: Budget = UNLIMITED) -> ndarray:
+        """Take the null space out of the block X, in place."""
+
+    def removed_from(self, X: ndarray, budget: Budget = UNLIMITED) -> ndarray:
+        """A copy of X without the null space. The second pass takes out what rounding left."""
+        return self.remove(self.remove(np.array(X, order="C"), budget), budget)
+
+    def __bool__(self) -> bool:
+        return self.size != 0
 
 
 class Stepper(Protocol):

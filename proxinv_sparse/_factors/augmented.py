@@ -19,7 +19,7 @@ from .._algebra import blocks
 from .._algebra.blocks import EPS
 from .._algebra.matrix import Matrix, with_narrow_indices
 from .._algebra.status import Unstable
-from .._algebra.step import Residual
+from .._algebra.step import Candidate, InnerStep, Projector, Residual, Rule
 from .._kernels import structure
 from .._runtime.budget import Budget
 from .backend import Factor, Pattern, Symmetry
@@ -33,6 +33,10 @@ _DIAGONAL_PIVOTS_DOWN_TO = 1e-7
 _CONTRACTING, _MOST_SOLVES = 0.6, 60
 # φ is applied to within this many times the tolerance, and never worse than this share of its argument.
 _FILTER_SLACK, _ROUGHEST_FILTER = 16, 1e-3
+# Errors in the null space add up over the steps, so each keeps this far within the rule.
+_STEP_MARGIN = 8
+# And within this share of its length, since from a start x may end up far shorter than the step.
+_LASTING_ERROR = 1e-9
 
 
 class Side(Enum):
@@ -83,8 +87,10 @@ class Augmented:
     ) -> T:
         """What `use` makes of the factor for this λ. If it finds that unstable, it is given another."""
         system, pivoting = augmented_matrix(matrix, weight), weight < _DIAGONAL_PIVOTS_DOWN_TO * matrix.norm
-        return elimination.factored(
-            system, lambda factor: use(cls(matrix, weight, system, factor)), budget, pivoting
+        return elimination.first_stable(
+            lambda backend: use(cls(matrix, weight, system, backend.factor(system, None, budget))),
+            budget,
+            pivoting,
         )
 
     def solve(
@@ -129,3 +135,36 @@ class Augmented:
         return self.solve(
             scaled, side, side, lambda _, error: error <= _FILTER_SLACK * tolerance, budget
         ).solution
+
+
+@dataclass(frozen=True)
+class AugmentedStepper:
+    augmented: Augmented
+    data_side: Side = Side.LEFT
+    #: At most the smallest singular value, if the step's space has no null vector.
+    sigma_min: float = 0.0
+    #: On the null spaces of the data's side and of the step's, where M is rank deficient.
+    projectors: tuple[Projector, Projector] | None = None
+    #: The largest singular value that counts as zero.
+    dropped: float = 0.0
+
+    def step(self, residual: Residual, shift: float, rule: Rule, budget: Budget) -> InnerStep:
+        augmented, side, columns = self.augmented, self.data_side, np.arange(residual.value.shape[1])
+        finest = np.inf if self.sigma_min else _LASTING_ERROR if residual.tail is None else 0.0
+        if self.projectors:
+            residual = Residual(self.projectors[0].remove(residual.value.copy(), budget))
+
+        def good_enough(delta: ndarray, error: ndarray) -> ndarray:
+            size = blocks.norms(delta)
+            met = rule.accepts(Candidate(columns, delta, size, _STEP_MARGIN * error, 1))
+            return met & (blocks.ratio(error, size) <= finest)
+
+        refined = augmented.solve(residual, side, side.other, good_enough, budget)
+        delta = refined.solution
+        error = refined.error + 2 * EPS * refined.residuals / max(self.sigma_min, augmented.weight)
+        # The step multiplies what rounding left of the data's null part by up to dropped / λ².
+        if self.projectors and self.dropped * augmented.matrix.norm > augmented.weight**2:
+            error = error + _STEP_MARGIN * EPS * blocks.norms(delta)
+            self.projectors[1].remove(delta, budget)
+        met = rule.accepts(Candidate(columns, delta, blocks.norms(delta), error, 1))
+        return InnerStep.of_factor(delta, error, error, refined.solves, met)

@@ -1,10 +1,9 @@
 """What a factor back end offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy import ndarray
@@ -61,26 +60,40 @@ class Cost:
         return solves * self.solve_seconds * (1 + self.column_share * (columns - 1))
 
 
+class Pins(NamedTuple):
+    """Rows and columns that a factor leaves out, since their pivots vanish."""
+
+    rows: ndarray
+    columns: ndarray
+
+
+NO_PINS = Pins(np.zeros(0, np.intp), np.zeros(0, np.intp))
+
+
 class Factor(Protocol):
+    #: Whether it pins the row of each column that it pins.
+    pins_diagonally: bool
+
+    @property
+    def pins(self) -> Pins: ...
+
     @property
     def indefinite(self) -> bool:
         """Whether the pivots failed to show that the matrix is Hermitian positive definite."""
 
     def solve(self, B: ndarray, adjoint: bool = False, scales: Scales | None = None) -> ndarray:
-        """F⁻¹B or F⁻ᴴB, in a new block."""
+        """F⁻¹B or F⁻ᴴB in a new block, which is zero at the pins and ignores B there."""
         ...
 
 
 @dataclass(frozen=True)
 class Pattern:
-    """A square matrix, and what a walk through its graph shows."""
+    """An equilibrated square matrix, and what a walk through its graph shows."""
 
     matrix: Matrix
     symmetry: Symmetry
     #: Whether pivots from the diagonal will do in any order, however small they look.
     is_quasi_definite: bool = False
-    #: From the matrix to one with the very entries that a factor will be given, and values like them.
-    as_factored: Callable[[Matrix], Matrix] = lambda matrix: matrix
 
     @property
     def entries(self) -> int:
@@ -90,8 +103,7 @@ class Pattern:
     def weak_pivots(self) -> ndarray:
         if self.is_quasi_definite:
             return np.zeros(self.size, bool)
-        rows, columns = self.matrix.equilibration
-        return abs(self.matrix.diagonal) * rows * columns <= _WEAK_PIVOT
+        return abs(self.matrix.diagonal) <= _WEAK_PIVOT
 
     @property
     def size(self) -> int:
@@ -141,10 +153,8 @@ class Pattern:
 
 
 class Backend(ABC):
-    #: Whether a deadline or Ctrl-C can stop `factor`.
-    interruptible = False
-    #: The values of `pivoting` that it takes, in the order in which they are tried.
-    pivoting_modes: tuple[bool, ...] = (False, True)
+    #: Whether it takes pivots from off the diagonal, and so is stable for any matrix.
+    pivots = False
 
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern
@@ -168,5 +178,5 @@ class Backend(ABC):
         """Once any analysis is done."""
 
     @abstractmethod
-    def factor(self, matrix: Matrix, pivoting: bool, budget: Budget) -> Factor:
-        """`matrix` has the pattern. With `pivoting`, stability comes before fill. Raises `Singular`."""
+    def factor(self, matrix: Matrix, pins: Pins | None, budget: Budget) -> Factor:
+        """`matrix` has the pattern. Given `pins`, it leaves out those and more. Raises `Unstable`."""

@@ -1,38 +1,32 @@
-"""Price the factor of one pattern, choose its back end, and judge what that makes."""
+"""Price the factor of one pattern, and choose its back end."""
 
 from collections.abc import Callable, Iterator
 from math import inf
 from typing import TypeVar
 
-import numpy as np
-
-from .._algebra.matrix import Matrix
-from .._algebra.status import RouteFailed
+from .._algebra.status import Unstable
 from .._runtime.budget import Budget, OutOfTime
 from .._runtime.lazy import lazy
 from .._runtime.memory import available_memory
 from .._runtime.once import Once
-from .backend import Backend, Cost, Factor, Fill, Pattern
+from .backend import Backend, Cost, Fill, Pattern
 from .left_looking import Dissected, LeftLooking
 from .likely import cost_within_reach, likely_cost
 from .superlu import SuperLU
-from .supernodal import Supernodal
 
 T = TypeVar("T")
 
 #: In the order of what their analyses cost.
-BACKENDS: tuple[Callable[[Pattern], Backend], ...] = (LeftLooking, Dissected, SuperLU, Supernodal)
+BACKENDS: tuple[Callable[[Pattern], Backend], ...] = (LeftLooking, Dissected, SuperLU)
 
 # A factor's entries and operations over those of its top separator, at most.
 _MOST_FILL = Fill(15, 15)
 # An analysis that is quicker than this is made without a guess at its outcome.
 _TRIFLING_SECONDS = 0.004
-# A back end that nothing can stop is not the first choice for work that takes longer.
-_UNINTERRUPTED_SECONDS = 0.5
 # Back ends are compared by the expected solves and this many more, which probes and refinement take.
 _FURTHER_SOLVES = 11
-# A factor is sound if its backward error is below this. Asking the system for so little memory is slow.
-_SOUND, _ALWAYS_FITS = 1e-14, 2**24
+# Asking the system whether it has so few bytes to spare takes longer than the factor.
+_ALWAYS_FITS = 2**24
 
 
 class Elimination:
@@ -51,9 +45,7 @@ class Elimination:
         entries = min(fill.entries, self._size**2 / 2) + self._entries
         return Fill(entries, min(fill.operations, self._size**3 / 3))
 
-    def _total(self, backend: Backend, cost: Cost) -> float:
-        if not backend.interruptible and cost.factor_seconds > _UNINTERRUPTED_SECONDS:
-            return inf
+    def _total(self, cost: Cost) -> float:
         return cost.factor_seconds + cost.of_solves(self._solves)
 
     def _ranked(self, budget: Budget) -> list[tuple[Backend, Cost]]:
@@ -61,14 +53,14 @@ class Elimination:
             """A further analysis is made only if the best that could come of it would repay it."""
             first, totals, least = None, {}, inf  # the first analysis is what the others are guessed from
             for backend in self._backends:
-                hoped = self._total(backend, backend.hoped_cost(first)) if first else -inf
+                hoped = self._total(backend.hoped_cost(first)) if first else -inf
                 analysis, fill = backend.analysis_seconds() if hoped < least else 0.0, first
                 if hoped + analysis < least:
                     fill, analysis = backend.fill(budget) or first, 0.0
                     first = first or fill
                 if backend.is_suitable(budget):
                     cost = backend.cost(fill or self._guessed_fill(_MOST_FILL))
-                    totals[backend, cost] = total = self._total(backend, cost) + analysis
+                    totals[backend, cost] = total = self._total(cost) + analysis
                     least = min(least, total)
             return sorted(totals, key=totals.__getitem__)
 
@@ -94,46 +86,22 @@ class Elimination:
                 yield cost
         yield self.cost(budget)
 
-    def factored(
-        self, matrix: Matrix, use: Callable[[Factor], T], budget: Budget, pivoting: bool = False
-    ) -> T:
-        """What `use` makes of a factor of `matrix`, which has the pattern.
-
-        If it fails and our own residual shows the factor to be at fault, the factor is made again: with
-        pivoting, and then by the next back end.
-        """
-        failure: Exception = MemoryError("the sparse factor does not fit in memory")
+    def first_stable(self, use: Callable[[Backend], T], budget: Budget, pivoting: bool = False) -> T:
+        """What `use` makes of the cheapest back end, or of the next if it raises `Unstable`."""
+        is_unstable = False
         for backend, cost in self._ranked(budget):
-            modes = [pivots for pivots in backend.pivoting_modes if pivots or not pivoting]
-            if not (modes and _fits(cost)):
-                continue
-            if (
-                not backend.interruptible
-                and cost.factor_seconds > budget.seconds_left + _UNINTERRUPTED_SECONDS
-            ):
-                raise OutOfTime
-            for pivots in modes:
-                factor = None
+            if _fits(cost) and (backend.pivots or not pivoting):
+                # It cannot be stopped, and would hold a core long after the deadline.
+                if backend.pivots and cost.factor_seconds > budget.seconds_left + 1:
+                    raise OutOfTime
                 try:
-                    factor = backend.factor(matrix, pivots, budget)
-                    return use(factor)
-                except RouteFailed as error:
-                    # A zero pivot that pivoting could not avoid is a fact about the matrix.
-                    if pivots if factor is None else _is_sound(factor, matrix):
+                    return use(backend)
+                except Unstable:
+                    if backend.pivots:
                         raise
-                    failure = type(error)(error.failure)
-        try:
-            raise failure
-        finally:
-            del failure  # which holds this frame
+                    is_unstable = True
+        raise Unstable if is_unstable else MemoryError("the sparse factor does not fit in memory")
 
 
 def _fits(cost: Cost) -> bool:
     return cost.bytes < _ALWAYS_FITS or cost.bytes < available_memory()
-
-
-def _is_sound(factor: Factor, matrix: Matrix) -> bool:
-    space, B = matrix.space, matrix.apply(matrix.random(1, "backward error"))
-    with np.errstate(all="ignore"):
-        X = factor.solve(B)
-        return bool(space.norm(matrix.residual(B, X)) <= _SOUND * matrix.norm * space.norm(X))

@@ -7,23 +7,18 @@ import numpy as np
 
 from .._algebra.blocks import TINY
 from .._algebra.matrix import Matrix
-from .._algebra.status import Singular
+from .._algebra.status import Unstable
 from .._runtime.budget import Budget
 from .._runtime.lazy import lazy
 from .._runtime.once import Once
-from .backend import DISSECTION_GAIN, Backend, Cost, Factor, Fill, Pattern, Symmetry
+from .backend import DISSECTION_GAIN, Backend, Cost, Factor, Fill, Pattern, Pins, Symmetry
 from .orders import Ordering, TooMuchFill, minimum_degree, nested_dissection
 from .panels import PanelFactor, Structure
-from .unpinned import Unpinned
 
 # Beyond this, a better order is worth any analysis.
 _MOST_FILL = Fill(2e9, 3e13)
 # Weak pivots can wait for the others if they are a saddle point's multipliers, and so at most this share.
 _MOST_WEAK = 0.5
-# A pivot is pinned if it is this small and would make entries this large. One of a null vector makes none.
-_TINY_PIVOT, _GROWTH = 1e-8, 1e6
-# Each pin adds a dense column to every solve.
-_MOST_PINS = 48
 # A mesh is a volume if the square of its separator is this many times its size. A small one gains nothing.
 _VOLUME, _SMALLEST_VOLUME = 8, 5000
 # A further column in SIMD lanes costs this share of the first.
@@ -31,8 +26,6 @@ _LANE_SHARE = 0.1
 
 
 class LeftLooking(Backend):
-    interruptible, pivoting_modes = True, (False,)
-
     def __init__(self, pattern: Pattern) -> None:
         super().__init__(pattern)
         self._once = Once()
@@ -69,15 +62,14 @@ class LeftLooking(Backend):
         solve = 2e-5 + 3e-8 * pattern.size + 1e-9 * fill.entries * words
         return Cost(factor, solve, 10 * stored + 100 * pattern.size + 40 * pattern.entries, _LANE_SHARE)
 
-    def factor(self, matrix: Matrix, pivoting: bool, budget: Budget) -> Factor:
-        structure, pattern = self._structure(budget), self.pattern
-        assert structure is not None and not pivoting
-        pins = -1.0 if pattern.is_quasi_definite else _TINY_PIVOT
-        factor = PanelFactor(structure, matrix, pattern.symmetry is Symmetry.HERMITIAN, budget, pins, _GROWTH)
+    def factor(self, matrix: Matrix, pins: Pins | None, budget: Budget) -> Factor:
+        structure = self._structure(budget)
+        assert structure is not None
+        factor = PanelFactor(structure, matrix, self.pattern.symmetry is Symmetry.HERMITIAN, budget, pins)
         sizes = np.abs(factor.pivots[0])
-        if not TINY < sizes.min() <= sizes.max() < inf or factor.pins.size > _MOST_PINS:
-            raise Singular
-        return Unpinned(factor, budget) if factor.pins.size else factor
+        if not TINY < sizes.min() <= sizes.max() < inf:
+            raise Unstable
+        return factor
 
 
 class Dissected(LeftLooking):

@@ -18,7 +18,7 @@ from .._runtime.budget import UNLIMITED, Budget
 from .._runtime.lazy import lazy
 from .._runtime.team import seats
 from .aligned import aligned_empty
-from .backend import Fill, Scales
+from .backend import Fill, Pins, Scales
 from .orders import LONGEST_LIST, READS_PER_CALL, Ordering, TooMuchFill, minimum_degree
 from .schedule import calls
 
@@ -97,32 +97,24 @@ class Structure:
 
 
 class PanelFactor:
-    """Of K + E Eᵀ, where E has a unit column for each pinned unknown, and K has entries near 1.
+    """Of a K with entries near 1, less the rows and columns of its pinned unknowns."""
 
-    If there is a pin for each null vector of K, the inverse is a generalised inverse of K.
-    """
+    pins_diagonally = True
 
     def __init__(
-        self,
-        structure: Structure,
-        K: Matrix,
-        hermitian: bool,
-        budget: Budget,
-        pins: ndarray | float = -1.0,
-        growth: float = 0.0,
+        self, structure: Structure, K: Matrix, hermitian: bool, budget: Budget, pins: Pins | None = None
     ) -> None:
-        """`pins` are the unknowns to pin, or the size of a pivot that calls for one.
-
-        Such a pivot is pinned only if it would otherwise add at least `growth` to some entry.
-        """
+        """Given any `pins`, even none, it also pins every unknown whose pivot is too small."""
         self._structure, sides, size = structure, 1 if hermitian else 2, K.shape[0]
         self._panels, sources = structure.listed(budget)
         self._values = np.empty((sides, self._panels[3][-1]), K.dtype)
         self.pivots, self._pinned = np.empty((sides, size), K.dtype), np.zeros(size, bool)
-        if isinstance(pins, ndarray):
-            self._pinned[structure.places[pins]], pins = True, 0.0
+        responses = np.empty((sides, 0), K.dtype)
+        if pins is not None:
+            self._pinned[structure.places[pins.columns]] = True
+            responses = np.sign(random_block(sides, size, np.dtype(float), "pivots")).astype(K.dtype)
         given = (K if hermitian else K.adjoint).rows, K.rows
-        made = self._values, self.pivots, self._pinned, (pins, growth)
+        made = self._values, self.pivots, self._pinned, responses
         if structure.operations < min(_WORTH_SHARING, _OPERATIONS_PER_CALL):
             threads, planned = 1, iter([np.array([(0, sources[0].size - 1, 0, numeric.WHOLE)])])
         else:
@@ -134,8 +126,9 @@ class PanelFactor:
             numeric.factor(len(tasks), 1, tasks, *arguments)
 
     @lazy
-    def pins(self) -> ndarray:
-        return np.sort(self._structure.order[self._pinned]).astype(np.intp)
+    def pins(self) -> Pins:
+        unknowns = np.sort(self._structure.order[self._pinned]).astype(np.intp)
+        return Pins(unknowns, unknowns)
 
     @lazy
     def indefinite(self) -> bool:
@@ -143,7 +136,7 @@ class PanelFactor:
 
     @lazy
     def _inverse_pivots(self) -> ndarray:
-        return 1 / self.pivots
+        return np.where(self._pinned, 0, 1 / self.pivots)
 
     def solve(
         self, B: ndarray, adjoint: bool = False, scales: Scales | None = None, budget: Budget = UNLIMITED
@@ -170,7 +163,7 @@ class PanelFactor:
         pairs: tuple[ndarray, ndarray],
         budget: Budget,
     ) -> tuple[ndarray, ndarray, ndarray]:
-        """Entries of left (K + E Eᵀ)⁻¹ rightᴴ, the sizes of their terms, and a sample of their rounding.
+        """Entries of left F⁻¹ rightᴴ, the sizes of their terms, and a sample of their rounding.
 
         The sample is what changes when the recurrence is run again from other last bits. The structure's
         graph must join all the unknowns that an entry needs.

@@ -1,24 +1,33 @@
 """An LU factor with partial pivoting, which SuperLU computes and our kernels apply."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 from scipy.sparse.linalg import splu
 
-from .._algebra.blocks import TINY, seen_by
+from .._algebra.blocks import TINY, random_block, seen_by
 from .._algebra.matrix import Matrix, kernel_rows
-from .._algebra.status import Singular
+from .._algebra.status import Unstable
 from .._kernels import structure, sweeps
 from .._kernels.lanes import lane_groups
-from .._kernels.matching import has_perfect_matching
+from .._kernels.matching import maximum_matching
 from .._kernels.rows import Rows
 from .._runtime.budget import Budget
-from .backend import Backend, Cost, Fill, Scales
+from .._runtime.parallel import Crew
+from .backend import NO_PINS, Backend, Cost, Fill, Pins, Scales
 
 # SuperLU's own panels and supernodes are wider than pays on very sparse matrices.
 _NARROW = {"panel_size": 6, "relax": 2}
+# SuperLU does not say where it met an exact zero. Entries that are moved by the second show it as a pivot
+# below the first.
+_TINY_PIVOT, _JITTER = 1e-8, 1e-13
+# Pinning some pivots changes the others, so the factor is made again until none is tiny.
+_MOST_FACTORS = 12
+# A matrix with fewer entries is factored before anyone could press Ctrl-C.
+_QUICK_ENTRIES = 20_000
 
 
 @dataclass(frozen=True)
@@ -27,27 +36,28 @@ class TriangularFactor:
 
     lower: tuple[Rows, ndarray]  #: strict triangle by columns, and inverse diagonal
     upper: tuple[Rows, ndarray]
-    row_order: ndarray
-    row_places: ndarray
+    row_order: ndarray  #: the matrix's row and column at each pivot
     column_order: ndarray
-    column_places: ndarray
-    indefinite = True
+    pins: Pins
+    indefinite, pins_diagonally = True, False
 
     def solve(self, B: ndarray, adjoint: bool = False, scales: Scales | None = None) -> ndarray:
         B = B if scales is None else scales[0][:, None] * B
-        X = B.take(self.column_order if adjoint else self.row_order, axis=0)
+        source, target = (self.row_order, self.column_order)[:: -1 if adjoint else 1]
+        X = B.take(source, axis=0)
         sweep = sweeps.solve_triangle_adjoint if adjoint else sweeps.solve_triangle
         first, second = (self.upper, self.lower) if adjoint else (self.lower, self.upper)
         block = seen_by(self.upper[1].dtype, X)
         for lanes in lane_groups(block.shape[1]):
             sweep(*first, True, block, lanes)
             sweep(*second, False, block, lanes)
-        X = X.take(self.row_places if adjoint else self.column_places, axis=0)
-        return X if scales is None else np.multiply(X, scales[1][:, None], out=X)
+        solved = np.zeros((target.size + self.pins[not adjoint].size, X.shape[1]), X.dtype)
+        solved[target] = X
+        return solved if scales is None else np.multiply(solved, scales[1][:, None], out=solved)
 
 
 class SuperLU(Backend):
-    pivoting_modes = (True,)
+    pivots = True
 
     def cost(self, fill: Fill) -> Cost:
         pattern, words = self.pattern, self.pattern.matrix.dtype.itemsize / 8
@@ -57,34 +67,79 @@ class SuperLU(Backend):
         room = 6 * (8 * words + 4) * fill.entries if fill.entries < 2**30 else np.inf
         return Cost(factor, 3e-5 + 4e-8 * pattern.size + 2e-9 * fill.entries * words, room)
 
-    def factor(self, matrix: Matrix, pivoting: bool, budget: Budget) -> TriangularFactor:
-        budget.check()
-        by_columns = matrix.csr.tocsc()
-        if not matrix.diagonal.all():  # SuperLU may corrupt memory when a column has no pivot to choose from
-            by_columns.eliminate_zeros()
-            if not has_perfect_matching(by_columns.indptr, by_columns.indices):
-                raise Singular
+    def factor(self, matrix: Matrix, pins: Pins | None, budget: Budget) -> TriangularFactor:
+        return pivoted_factor(matrix, pins, budget)
+
+
+def pivoted_factor(matrix: Matrix, pins: Pins | None, budget: Budget) -> TriangularFactor:
+    """Given `pins`, the matrix may have any shape and rank, and a regular square part of it is factored."""
+    whole = matrix.csr.tocsc()
+    whole.eliminate_zeros()
+    rows, columns = (
+        np.delete(np.arange(size), out) for size, out in zip(matrix.shape, pins or NO_PINS, strict=True)
+    )
+    for attempt in range(_MOST_FACTORS):
+        rows, columns, part = _matched(whole, rows, columns)
+        if not rows.size or (pins is None and part.shape != matrix.shape):
+            break
+        lu = _lu(part, budget)
+        if is_jittered := lu is None and pins is not None:
+            moves = random_block(part.nnz, 1, np.dtype(float), attempt)[:, 0]
+            lu = _lu(sp.csc_array((part.data * (1 + _JITTER * moves), part.indices, part.indptr)), budget)
+        if lu is None:
+            break
+        upper, rows, columns = lu.U, rows[np.argsort(lu.perm_r)], columns[np.argsort(lu.perm_c)]
+        is_tiny = abs(upper.diagonal()) < (0 if pins is None else _TINY_PIVOT)
+        if is_tiny.any():
+            rows, columns = np.sort(rows[~is_tiny]), np.sort(columns[~is_tiny])
+        elif is_jittered:
+            break
+        else:
+            left_out = (
+                np.delete(np.arange(size), kept)
+                for size, kept in zip(matrix.shape, (rows, columns), strict=True)
+            )
+            return TriangularFactor(_triangle(lu.L), _triangle(upper), rows, columns, Pins(*left_out))
+    raise Unstable
+
+
+def _matched(whole: sp.csc_array, rows: ndarray, columns: ndarray) -> tuple[ndarray, ndarray, sp.csc_array]:
+    """The largest part whose pattern can be regular. SuperLU may corrupt memory on any other."""
+    part = whole if (rows.size, columns.size) == whole.shape else whole[:, columns][rows]
+    if rows.size == columns.size and part.diagonal().all():
+        return rows, columns, part
+    partners = maximum_matching(part.indptr, part.indices, rows.size)
+    kept_rows, kept_columns = np.flatnonzero(partners >= 0), np.sort(partners[partners >= 0])
+    if (kept_rows.size, kept_columns.size) != part.shape:
+        part = part[:, kept_columns][kept_rows]
+    return rows[kept_rows], columns[kept_columns], part
+
+
+def _lu(matrix: sp.csc_array, budget: Budget) -> Any:
+    """None if a pivot is exactly zero."""
+
+    def factored() -> Any:
         try:
-            lu = splu(by_columns, **_NARROW)
+            return splu(matrix, **_NARROW)
         except (RuntimeError, SystemError) as error:
             # It reports a failed allocation in several ways, and a singular matrix in two.
             if "singular" in str(error) or "failed to factorize" in str(error):
-                raise Singular from error
+                return None
             raise MemoryError(f"the sparse factor does not fit in memory ({error})") from error
-        lower, upper, rows, columns = _triangle(lu.L), _triangle(lu.U), lu.perm_r, lu.perm_c
-        places = _inverse(rows), rows.astype(np.intp), _inverse(columns), columns.astype(np.intp)
-        return TriangularFactor(lower, upper, *places)
+
+    budget.check()
+    if matrix.nnz < _QUICK_ENTRIES:
+        return factored()
+    # Nothing can stop SuperLU. So it runs on a thread that the deadline and Ctrl-C do not wait for.
+    apart = replace(budget, crew=Crew(daemon=True))
+    lu = apart.result(apart.start(factored))
+    with apart.crew:
+        return lu
 
 
 def _triangle(triangle: sp.csc_array) -> tuple[Rows, ndarray]:
     rows = kernel_rows(triangle)
     diagonal = structure.take_diagonal(*rows)
     if not abs(diagonal).min() > TINY:
-        raise Singular
+        raise Unstable
     return rows, 1 / diagonal
-
-
-def _inverse(permutation: ndarray) -> ndarray:
-    inverse = np.empty(permutation.size, np.intp)
-    inverse[permutation] = np.arange(permutation.size)
-    return inverse

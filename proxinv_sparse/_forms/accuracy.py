@@ -8,29 +8,33 @@ from numpy import ndarray
 
 from .._algebra.blocks import EPS
 from .._algebra.status import AT_PRECISION_LIMIT, OUT_OF_BUDGET, Status
-from .._proximal.solver import Solver
+from .._driver.driver import Driver
+from .._proximal.setup import Setup
 from .._proximal.task import Goal, Outcome
-from .._routes.certified import Certified
 from .._runtime.budget import Budget
 
 # The share of rtol that an inner solve is given at first, and how often it is asked for more.
 _FIRST_SHARE, _TRIES = 0.25, 3
 
 
-def bounding_route(solver: Solver, outcome: Outcome, goal: Goal, budget: Budget) -> Certified | None:
-    """A route that knows the smallest singular value, if `outcome` has bounds to carry back.
+def bounding_setup(driver: Driver, outcome: Outcome, goal: Goal, budget: Budget) -> Setup | None:
+    """A set-up that knows the smallest singular value, if `outcome` has bounds to carry back.
 
     Without one they are withdrawn. The error of an answer that is exactly zero stays zero.
     """
     inexact = (outcome.error > 0) & (outcome.error < np.inf)
     if not inexact.any():
         return None
-    route = next((one for one in solver.search(goal.columns, budget) if one.smallest), None)
-    if route is None:
+    # A factor's bound is loose at first, and takes only a few solves to sharpen.
+    search = driver.search(goal.columns, budget)
+    setup = next(
+        (one for one in search if one.sigma_min and not (one.sharpened and one.inner == "direct")), None
+    )
+    if setup is None:
         outcome.error[inexact] = np.inf
         if budget.expired() and not goal.has_own_stop:
             outcome.ends[inexact] = OUT_OF_BUDGET
-    return route
+    return setup
 
 
 def add_error(outcome: Outcome, error: ndarray) -> None:

@@ -9,19 +9,19 @@ from numpy import ndarray
 from .._algebra.blocks import EPS
 from .._algebra.operator import Operator
 from .._algebra.status import AT_PRECISION_LIMIT, Status
-from .._proximal.solver import Solver
+from .._driver.driver import Driver
 from .._proximal.task import Block, Goal, Outcome, Record
-from .._routes.subject import Preferences
 from .._runtime.budget import Budget
+from .._solvers.system import SolverOptions
 from .weighted import Design
 
 
 class Damped:
-    def __init__(self, operator: Operator, damp: float, preferences: Preferences) -> None:
-        """`preferences` are those of the stacked operator."""
+    def __init__(self, operator: Operator, damp: float, options: SolverOptions) -> None:
+        """`options` are those of the stacked operator."""
         self._operator, self._damp = operator, damp
-        self._solver = Solver.of(operator.damped(damp), replace(preferences, smallest=damp))
-        self.design = Design(self._solver, operator.shape[0])
+        self._driver = Driver.of(operator.damped(damp), replace(options, sigma_min=damp))
+        self.design = Design(self._driver, operator.shape[0])
 
     def _stacked(self, block: Block) -> Block:
         shape = self._operator.held_shape[1], block.width
@@ -29,7 +29,7 @@ class Damped:
         return replace(block, D=np.vstack([block.D, rows]))
 
     def solve(self, block: Block, goal: Goal, budget: Budget) -> Outcome:
-        outcome, norms = self._solver.solve(self._stacked(block), goal, budget), self._operator.space.norms
+        outcome, norms = self._driver.solve(self._stacked(block), goal, budget), self._operator.space.norms
         outcome.residual_norm, outcome.nullity = norms(self._operator.residual(block.D, outcome.X)), None
         if block.X0 is not None:  # damp * x0 was rounded
             outcome.error += EPS / 2 * norms(block.X0)
@@ -39,4 +39,4 @@ class Damped:
         return outcome
 
     def steps(self, block: Block, goal: Goal, budget: Budget) -> Iterator[tuple[Record, ndarray]]:
-        return self._solver.steps(self._stacked(block), goal, budget)
+        return self._driver.steps(self._stacked(block), goal, budget)

@@ -11,12 +11,12 @@ from .._algebra.matrix import as_matrix, without_zeros
 from .._algebra.operator import Operator
 from .._algebra.power import Map
 from .._algebra.status import RouteFailed
+from .._driver.driver import Driver
 from .._preconditioners.cholesky import Cholesky
 from .._preconditioners.preconditioner import Work, product_seconds
-from .._proximal.solver import Solver
-from .._routes.subject import Preferences
 from .._runtime.budget import Budget, OutOfTime
 from .._runtime.lazy import lazy
+from .._solvers.system import SolverOptions
 from .entries import affordable_entries
 
 # A stale factor is renewed this much sooner than the first is made, since later dampings gain by it too.
@@ -40,8 +40,8 @@ class RoughSolver:
         self._works: Iterator[Work] | None = None  # ever better prices, as CG goes on
 
     @lazy
-    def _solvers(self) -> list[Solver]:
-        return [Solver.of(part, Preferences()) for part in (self._A, self._L)]
+    def _drivers(self) -> list[Driver]:
+        return [Driver.of(part, SolverOptions()) for part in (self._A, self._L)]
 
     @property
     def is_factored(self) -> bool:
@@ -63,8 +63,8 @@ class RoughSolver:
             return False
         if not self._parts:
             found = (
-                affordable_entries(solver, _ENTRIES_SHARE * self._products, budget)
-                for solver in self._solvers
+                affordable_entries(driver, _ENTRIES_SHARE * self._products, budget)
+                for driver in self._drivers
             )
             if len(parts := list(takewhile(bool, found))) < 2:
                 return False

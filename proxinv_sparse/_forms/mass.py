@@ -5,6 +5,7 @@ the span of B U, and the solution that is least in the norm of B is B-orthogonal
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -15,16 +16,20 @@ from scipy.sparse.linalg import cg
 
 from .._algebra import blocks
 from .._algebra.blocks import EPS
+from .._algebra.margins import POWER_MARGIN, SAMPLE_MARGIN, SAMPLES
 from .._algebra.matrix import Matrix, as_matrix
 from .._algebra.power import Map, power_iteration
+from .._algebra.space import LOCAL
 from .._algebra.status import AT_PRECISION_LIMIT, UNPROBED, NotSemidefinite, RouteFailed, Status
+from .._driver.driver import Driver
 from .._preconditioners.cholesky import definite_inverse
-from .._proximal.solver import Solver
+from .._proximal.estimate import AFFORDABLE, Sensitivity
+from .._proximal.setup import NullSpace, Setup
 from .._proximal.task import Block, Goal, Outcome, Record
-from .._routes.certified import NullSpace
+from .._rank.basis import Basis
 from .._runtime.budget import Budget, OutOfTime
 
-_POWER_ROUNDS, _POWER_MARGIN = 6, 1.5
+_POWER_ROUNDS = 6
 # A balanced part above this share of the load is never put down to the rounding of M's entries.
 _NEGLIGIBLE_LOAD = 1e-11
 _NOT_DEFINITE = "mass must be positive definite, but on the null space of M it is singular or negative"
@@ -34,41 +39,57 @@ class _Projection:
     """Π = V G⁻¹ VᴴB, with G = VᴴB V."""
 
     def __init__(self, mass: Matrix, null_space: NullSpace, budget: Budget) -> None:
-        assert null_space.basis is not None
-        self.vectors, self._angle = null_space.basis.vectors, null_space.angle
-        self.weighted = as_matrix(mass.csr @ self.vectors.csr)
+        assert isinstance(null_space.projector, Basis)
+        self.null_space, self._mass, self.basis = null_space, mass, Basis(null_space.projector.vectors, mass)
         try:
-            self._inverse_gram = definite_inverse(
-                as_matrix(self.vectors.adjoint.csr @ self.weighted.csr), budget
-            )
+            definite_inverse(as_matrix(self.basis.gram), budget)
         except NotSemidefinite:
             raise ValueError(_NOT_DEFINITE) from None
+        V, solve = self.basis.vectors, self.basis.solve_gram
+        lengths = V.lengths()[:, None]
         # An error in a basis vector meets the heaviest rows of B that the vector reaches.
         rows = abs(mass.csr).sum(axis=1)
-        self._heaviest = (sp.diags_array(rows) @ (self.vectors.csr != 0)).max(axis=0).toarray().reshape(-1, 1)
+        self._heaviest = lengths * (sp.diags_array(rows) @ (V.sparse != 0)).max(axis=0).toarray().reshape(
+            -1, 1
+        )
         self.norm = self._norm_from(lambda X: self._adjoint(self._onto(X)), mass.shape[0])
         self._contrast = self._norm_from(
-            lambda C: self._heaviest * self._inverse_gram(self._inverse_gram(self._heaviest * C)),
-            self._heaviest.size,
+            lambda C: self._heaviest * solve(lengths**2 * solve(self._heaviest * C)), V.count
         )
         if not EPS * self._contrast < 1:
             raise ValueError(_NOT_DEFINITE)
 
     def _norm_from(self, square: Map, size: int) -> float:
         """‖A‖ with a margin, by power iteration on AᴴA."""
-        vector = blocks.random_block(size, 1, self.weighted.dtype, "mass")
-        growths = power_iteration([square], vector, self.weighted.space)
-        return _POWER_MARGIN * float(next(islice(growths, _POWER_ROUNDS - 1, None))[0]) ** 0.5
+        growths = power_iteration(
+            [square], blocks.random_block(size, 1, self.basis.gram.dtype, "mass"), LOCAL
+        )
+        return (POWER_MARGIN * float(next(islice(growths, _POWER_ROUNDS - 1, None))[0])) ** 0.5
 
     def _onto(self, X: ndarray) -> ndarray:
-        return self.vectors.apply(self._inverse_gram(self.weighted.adjoint.apply(X)))
+        return self.basis.combined(self.basis.amounts(X))
 
     def _adjoint(self, D: ndarray) -> ndarray:
-        return self.weighted.apply(self.amounts(D))
+        return self._mass.apply(self.basis.combined(self.amounts(D)))
 
     def amounts(self, D: ndarray) -> ndarray:
         """The c for which D - B V c is balanced."""
-        return self._inverse_gram(self.vectors.adjoint.apply(D))
+        return self.basis.solve_gram(self.basis.shares(D))
+
+    def misbalances(self, D: ndarray, balanced: ndarray) -> ndarray:
+        """Samples, side by side, of what the errors of the basis and rounding add to the balanced data."""
+        amounts, errors, samples = self.amounts(D), self.null_space.errors, []
+        sizes = (
+            SAMPLE_MARGIN
+            * EPS
+            * (abs(D) + self._mass.magnitudes(abs(self.basis.vectors.columns) @ abs(amounts)))
+        )
+        for k in range(SAMPLES):
+            error = errors[k % len(errors)]
+            moved = self._mass.csr @ (error @ amounts) + sizes * self._mass.random(1, f"mass {k}")
+            tilted = self.basis.combined(self.basis.solve_gram(error.conj().T @ balanced))
+            samples.append(moved - self._adjoint(moved) + self._mass.apply(tilted))
+        return np.hstack(samples)
 
     def centred(self, X: ndarray) -> tuple[ndarray, ndarray]:
         """(I - Π) X, and a bound on what the error of the basis and rounding add to it."""
@@ -76,35 +97,35 @@ class _Projection:
         centred = X - part
         centred -= self._onto(centred)  # an ill-conditioned G leaves some behind
         strayed = self._contrast * blocks.norms(centred) + self.norm * blocks.norms(part)
-        return centred, (self._angle + EPS) * strayed + 4 * EPS * self.norm * blocks.norms(X)
+        return centred, (self.null_space.angle + EPS) * strayed + 4 * EPS * self.norm * blocks.norms(X)
 
     def balanced(self, D: ndarray) -> tuple[ndarray, ndarray]:
         """(I - Πᴴ) D, with the like bound."""
         amounts = self.amounts(D)
-        balanced = D - self.weighted.apply(amounts)
+        balanced = D - self._mass.apply(self.basis.combined(amounts))
         balanced -= self._adjoint(balanced)
         strayed = blocks.norms(balanced) + blocks.norms(self._heaviest * amounts)
-        return balanced, self.norm * ((self._angle + EPS) * strayed + 4 * EPS * blocks.norms(D))
+        return balanced, self.norm * ((self.null_space.angle + EPS) * strayed + 4 * EPS * blocks.norms(D))
 
 
 @dataclass(frozen=True)
 class InMassNorms:
-    solver: Solver
+    driver: Driver
     mass: Matrix
 
     def solve(self, block: Block, goal: Goal, budget: Budget) -> Outcome:
         try:
-            norms = self.solver.chooser.once(
-                ("mass", self.solver.adjoint), lambda: self._norms(budget), budget
+            norms = self.driver.setups.once(
+                ("mass", self.driver.adjoint), lambda: self._norms(budget), budget
             )
         except (RouteFailed, OutOfTime) as error:
-            outcome = self.solver.solve(block, goal, budget)
+            outcome = self.driver.solve(block, goal, budget)
             outcome.error[:], outcome.ends[:] = np.inf, getattr(error, "failure", UNPROBED)
             return outcome
         return (
-            self.solver.solve(block, goal, budget)
+            self.driver.solve(block, goal, budget)
             if norms is None
-            else norms.solve(self.solver, block, goal, budget)
+            else norms.solve(self.driver, block, goal, budget)
         )
 
     def steps(self, block: Block, goal: Goal, budget: Budget) -> Iterator[tuple[Record, ndarray]]:
@@ -112,30 +133,30 @@ class InMassNorms:
 
     def _norms(self, budget: Budget) -> "_Norms | None":
         """None where M is nonsingular, so that the norms make no difference."""
-        solver, mass = self.solver, self.mass
-        if mass.dtype.kind == "c" and solver.operator.dtype.kind != "c":
+        driver, mass = self.driver, self.mass
+        if mass.dtype.kind == "c" and driver.operator.dtype.kind != "c":
             if mass.csr.data.imag.any():
                 raise TypeError("mass is complex, but M is real; give M a complex type too")
             mass = as_matrix(mass.csr.real)
-        route = solver.sharpest_route(budget)
-        if not route.right.present:
+        setup = driver.sharpest(budget)
+        if not setup.right.present:
             return None
         right, left = (
-            _Projection(mass, solver.oriented(side).null_space(budget), budget) for side in (False, True)
+            _Projection(mass, driver.oriented(side).null_space(budget), budget) for side in (False, True)
         )
-        return _Norms(mass, route.smallest, right, left)
+        return _Norms(mass, setup, right, left)
 
 
 @dataclass(frozen=True)
 class _Norms:
     mass: Matrix
-    smallest: float
+    setup: Setup
     right: _Projection
     left: _Projection
 
-    def solve(self, solver: Solver, block: Block, goal: Goal, budget: Budget) -> Outcome:
+    def solve(self, driver: Driver, block: Block, goal: Goal, budget: Budget) -> Outcome:
         balanced, data_error = self.left.balanced(block.D)
-        unfitted = self._wholly_unbalanced(solver, block.D, balanced)
+        unfitted = self._wholly_unbalanced(driver, block.D, balanced)
         balanced[:, unfitted], data_error[unfitted] = 0, 0
 
         def observe(record: Record, X: ndarray, places: ndarray) -> None:
@@ -144,13 +165,24 @@ class _Norms:
             block.observer(record, self._nearest(X, X0)[0], places)
 
         inner_goal = replace(goal, rtol=goal.rtol / (2 * self.right.norm))
-        outcome = solver.solve(
+        outcome = driver.solve(
             replace(block, D=balanced, observer=block.observer and observe), inner_goal, budget
         )
         outcome.X, centring_error = self._nearest(outcome.X, block.X0)
         outcome.size = blocks.norms(outcome.X)
-        outcome.residual_norm = blocks.norms(solver.operator.residual(block.D, outcome.X))
-        outcome.error = self.right.norm * (outcome.error + data_error / self.smallest) + centring_error
+        outcome.residual_norm = blocks.norms(driver.operator.residual(block.D, outcome.X))
+        moved, tolerance, left = (
+            data_error / self.setup.sigma_min,
+            inner_goal.rtol * outcome.size,
+            self.left.null_space,
+        )
+        if left.errors and (moved > AFFORDABLE * tolerance).any():
+            with suppress(OutOfTime):
+                measured = Sensitivity(driver.operator, self.setup, tolerance, budget).to_data(
+                    self.left.misbalances(block.D, balanced)
+                )
+                moved = np.fmin(moved, measured + left.leak * data_error / (left.angle + EPS))
+        outcome.error = self.right.norm * (outcome.error + moved) + centring_error
         if not goal.has_own_stop:
             within = outcome.estimate <= goal.rtol
             outcome.ends[~within & ~outcome.failed] = AT_PRECISION_LIMIT
@@ -164,16 +196,16 @@ class _Norms:
         moved, error = self.right.centred(X - X0)
         return X0 + moved, error + EPS * blocks.norms(X0)
 
-    def _wholly_unbalanced(self, solver: Solver, D: ndarray, balanced: ndarray) -> ndarray:
+    def _wholly_unbalanced(self, driver: Driver, D: ndarray, balanced: ndarray) -> ndarray:
         """Loads like a free body's own weight have the answer 0, which no relative estimate can approach.
 
         They are B u for a u on which Mᴴ vanishes to rounding.
         """
         share = blocks.ratio(blocks.norms(balanced), blocks.norms(D))
         unfitted = share <= 8 * EPS * self.left.norm
-        adjoint, mass = solver.operator.adjoint, self.mass.csr
+        adjoint, mass = driver.operator.adjoint, self.mass.csr
         for j in np.flatnonzero(~unfitted & (share <= _NEGLIGIBLE_LOAD)):
             rest = cg(mass, balanced[:, j], rtol=1e-8, maxiter=500, M=sp.diags_array(1 / mass.diagonal()))[0]
-            u = self.left.vectors.apply(self.left.amounts(D[:, [j]])) + rest[:, None]
+            u = self.left.basis.combined(self.left.amounts(D[:, [j]])) + rest[:, None]
             unfitted[j] = blocks.norm(adjoint.apply(u)) <= 16 * adjoint.rounding * blocks.norm(u)
         return unfitted

@@ -12,29 +12,29 @@ from .._algebra.blocks import EPS
 from .._algebra.matrix import as_matrix
 from .._algebra.operator import Operator
 from .._proximal.task import Block, Goal, Outcome, Record
-from .._routes.subject import Preferences
 from .._runtime.budget import Budget
+from .._solvers.system import SolverOptions
 from .rows import stacked
 from .weighted import Weighted
 
 
 class Penalised:
     def __init__(
-        self, operator: Operator, roots: ndarray, penalty: Operator, damp: float, preferences: Preferences
+        self, operator: Operator, roots: ndarray, penalty: Operator, damp: float, options: SolverOptions
     ) -> None:
-        """`roots` and `preferences` are those of `operator`. A nearby matrix is in its units."""
+        """`roots` and `options` are those of `operator`. A nearby matrix is in its units."""
         self._operator, self._roots, self._penalty, self._damp = operator, roots[:, None], penalty, damp
-        nearby, inverse = preferences.nearby, preferences.approximate_inverse
+        nearby, inverse = options.nearby, options.approximate_inverse
         nothing = as_matrix(sp.csr_array(penalty.shape))
-        preferences = replace(
-            preferences,
+        options = replace(
+            options,
             structure="auto",
             nearby=nearby and stacked(nearby, penalty.entries or nothing).entries,
             approximate_inverse=inverse and stacked(inverse.adjoint, nothing).adjoint,
-            smallest=(1 - EPS) * damp * _least_of_diagonal(penalty),
+            sigma_min=(1 - EPS) * damp * _least_of_diagonal(penalty),
         )
         all_roots = np.concatenate([roots, np.full(penalty.shape[0], damp)])
-        self._weighted = Weighted(stacked(operator, penalty), all_roots, preferences, operator.shape[0])
+        self._weighted = Weighted(stacked(operator, penalty), all_roots, options, operator.shape[0])
         self.design = self._weighted.design
 
     def _stacked(self, block: Block) -> tuple[Block, ndarray | float]:

@@ -35,6 +35,7 @@ class Solved:
     nullity: int | None = None
     singular: bool = False
     warning: str = ""  #: what the caller should be warned of, though the solve converged
+    remark: str = ""  #: for the message alone
 
     @property
     def converged(self) -> bool:
@@ -99,7 +100,17 @@ class InCallersUnits:
             outcome.ends[(share > 0) & (estimate > goal.rtol)] = OUT_OF_RANGE
         residual_norm = blocks.times_power_of_two(outcome.residual_norm, block.exponents(0))
         ends, route = list(outcome.ends), (outcome.inner, outcome.history, outcome.method, outcome.nullity)
-        return Solved(X, estimate, residual_norm, imbalance, ends, *route, outcome.singular, outcome.warning)
+        return Solved(
+            X,
+            estimate,
+            residual_norm,
+            imbalance,
+            ends,
+            *route,
+            outcome.singular,
+            outcome.warning,
+            outcome.remark,
+        )
 
     def steps(
         self, D: ndarray, X0: ndarray | None, goal: Goal, budget: Budget

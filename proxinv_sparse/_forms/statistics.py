@@ -10,7 +10,7 @@ from numpy import ndarray
 from .._algebra import blocks
 from .._proximal.task import Block, Goal, Outcome, Record
 from .._runtime.budget import Budget
-from .accuracy import add_error, bounding_route, tightened
+from .accuracy import add_error, bounding_setup, tightened
 from .weighted import Design
 
 
@@ -42,16 +42,19 @@ class Statistic:
         return tightened(lambda inner: self._attempt(block.D, inner, budget), goal)
 
     def _attempt(self, D: ndarray, goal: Goal, budget: Budget) -> Outcome:
-        design, solver, is_hat = self.design, self.design.solver, self.quantity is Quantity.HAT
-        operator, data_norm = solver.operator, blocks.norms(D)
+        design, driver, is_hat = self.design, self.design.driver, self.quantity is Quantity.HAT
+        operator, data_norm = driver.operator, blocks.norms(D)
         if is_hat:
             below = np.zeros((operator.shape[0] - design.height, D.shape[1]), D.dtype)
             D = operator.adjoint.precise_product(np.vstack([D, below]))
-        outcome = solver.oriented(True).solve(Block(D), goal, budget)
-        route = bounding_route(solver, outcome, goal, budget)
-        smallest = route.smallest if route else 1.0  # otherwise each error is zero or infinite
+        outcome = driver.oriented(True).solve(Block(D), goal, budget)
+        setup = bounding_setup(driver, outcome, goal, budget)
+        smallest = setup.sigma_min if setup else 1.0  # otherwise each error is zero or infinite
         moved, misfit = design.rounding / smallest, outcome.residual_norm * outcome.inconsistent / smallest
-        add_error(outcome, moved * (2 * outcome.size + misfit))
+        bound = moved * (2 * outcome.size + misfit)
+        add_error(
+            outcome, design.rounding_effect(setup, True, D, outcome, bound, goal, budget) if setup else bound
+        )
         if is_hat:  # the error stays relative to the whole column, whose norm is the root of the leverage
             rounded = blocks.EPS * blocks.norms(D) if operator.compensates else operator.rounding * data_norm
             add_error(outcome, rounded / smallest)
@@ -61,7 +64,7 @@ class Statistic:
             outcome.size = outcome.size**2 / data_norm
             outcome.X = outcome.size[None].astype(D.dtype)
         else:
-            first, outcome = outcome, solver.solve(Block(outcome.X), goal, budget)
+            first, outcome = outcome, driver.solve(Block(outcome.X), goal, budget)
             outcome.error = outcome.error + (first.error + moved * first.size) / smallest
             outcome.ends[first.failed], outcome.history = (
                 first.ends[first.failed],

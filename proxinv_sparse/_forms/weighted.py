@@ -5,10 +5,11 @@ S and the products with it are rounded. If that moves A by ε in norm, then to f
     (ε ‖x‖ + u ‖S d‖) / σ + ε ‖r‖ / σ²,
 
 where u is one rounding, r the residual and σ the smallest singular value of A that counts. Where this bound
-is too large, the move itself is found from the gradient of the unrounded problem, and taken back.
+is too large the move is measured, and if that is too large as well it is taken back.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,13 +17,16 @@ from numpy import ndarray
 
 from .._algebra import blocks
 from .._algebra.blocks import EPS
+from .._algebra.margins import PRODUCT_MARGIN, SAMPLE_MARGIN, SAMPLES
 from .._algebra.operator import Operator
-from .._proximal.solver import Solver
+from .._algebra.status import RouteFailed
+from .._driver.driver import Driver
+from .._proximal.estimate import AFFORDABLE, Sensitivity
+from .._proximal.setup import Setup
 from .._proximal.task import Block, Goal, Outcome, Record
-from .._routes.certified import Certified
-from .._routes.subject import Preferences
-from .._runtime.budget import Budget
-from .accuracy import add_error, bounding_route, judged, tightened
+from .._runtime.budget import Budget, OutOfTime
+from .._solvers.system import SolverOptions
+from .accuracy import add_error, bounding_setup, judged, tightened
 from .rows import peak_exponent, row_scaled
 
 # A rounded root, counted twice, and three products change a weight by less than this share.
@@ -35,38 +39,72 @@ _CORRECTION_RTOL = 1e-3
 class Design:
     """The matrix A that the loop is given. Its first `height` rows are M's, and the others a penalty's."""
 
-    solver: Solver
+    driver: Driver
     height: int
     #: The roots of the weights of all rows, over 2**exponent so that A has entries near 1.
     roots: ndarray | None = None
     exponent: int = 0
+    unweighted: Operator | None = None  #: A without the roots
 
     @property
     def rounding(self) -> float:
         """How far A may be from the exact product with the roots, in norm."""
-        return 0.0 if self.roots is None else self.solver.operator.rounding
+        return 0.0 if self.roots is None else self.driver.operator.rounding
+
+    def rounding_effect(
+        self,
+        setup: Setup,
+        adjoint: bool,
+        D: ndarray,
+        outcome: Outcome,
+        bound: ndarray,
+        goal: Goal,
+        budget: Budget,
+    ) -> ndarray:
+        """Of rounding A and the data D on an answer for A or its adjoint: this `bound`, or less if measured."""
+        A, M, tolerance = self.driver.operator.oriented(adjoint), self.unweighted, goal.rtol * outcome.size
+        at = np.flatnonzero((bound > AFFORDABLE * tolerance) & (outcome.error < outcome.size))
+        if M is None or self.roots is None or not (at.size and M.compensates):
+            return bound
+        roots, X, D = self.roots[:, None], blocks.take(outcome.X, at), blocks.take(D, at)
+
+        def errors(Z: ndarray, of_adjoint: bool) -> ndarray:
+            is_upright = of_adjoint == adjoint
+            exact = roots * M.precise_product(Z) if is_upright else M.adjoint.precise_product(roots * Z)
+            return PRODUCT_MARGIN * A.oriented(of_adjoint).residual(exact, Z, precise=True)
+
+        R, bound = A.residual(D, X, precise=True), bound.copy()
+        sensitivity = Sensitivity(A, setup.oriented(adjoint), tolerance[at], budget)
+        sizes = SAMPLE_MARGIN * (EPS * abs(D) + _WEIGHT_ROUNDING * abs(R))
+        samples = np.hstack([sizes * A.adjoint.random(1, f"weights {k}") for k in range(SAMPLES)])
+        with suppress(OutOfTime, RouteFailed):
+            measured = sensitivity.to_matrix(errors, X, R) + sensitivity.to_data(samples.astype(X.dtype))
+            bound[at] = np.fmin(bound[at], measured + _WEIGHT_ROUNDING * outcome.size[at])
+        return bound
 
 
 class Weighted:
-    def __init__(self, operator: Operator, roots: ndarray, preferences: Preferences, height: int) -> None:
-        """`preferences` are those of `operator`, except that `smallest` is the weighted one's."""
+    def __init__(self, operator: Operator, roots: ndarray, options: SolverOptions, height: int) -> None:
+        """`options` are those of `operator`, except that `sigma_min` is the weighted one's."""
         exponent = peak_exponent(operator, roots)
         roots, nearby, inverse = (
             np.ldexp(roots, -exponent),
-            preferences.nearby,
-            preferences.approximate_inverse,
+            options.nearby,
+            options.approximate_inverse,
         )
         reciprocals = np.divide(1.0, roots, out=np.zeros(roots.size), where=roots > 0)
-        preferences = replace(
-            preferences,
-            structure=preferences.structure.replace("psd", "auto"),
+        options = replace(
+            options,
+            structure=options.structure.replace("psd", "auto"),
             nearby=nearby and row_scaled(nearby, roots).entries,
             approximate_inverse=inverse and row_scaled(inverse.adjoint, reciprocals).adjoint,
-            smallest=float(np.ldexp(preferences.smallest, -exponent)),
+            sigma_min=float(np.ldexp(options.sigma_min, -exponent)),
         )
         self._operator, self._roots = operator, roots[:, None]
         self._products_round = operator.entries is not None and bool((np.frexp(roots)[0] > 0.5).any())
-        self.design = Design(Solver.of(row_scaled(operator, roots), preferences), height, roots, exponent)
+        self.design = Design(
+            Driver.of(row_scaled(operator, roots), options), height, roots, exponent, operator
+        )
 
     def _weighed(self, block: Block) -> Block:
         exponent = self.design.exponent
@@ -81,21 +119,27 @@ class Weighted:
     def solve(self, block: Block, goal: Goal, budget: Budget, data_error: ndarray | float = 0.0) -> Outcome:
         """`data_error` bounds the norm of an error that the weighted data already has."""
         design, weighed = self.design, self._weighed(block)
-        outcome = design.solver.solve(weighed, replace(goal, rtol=goal.rtol / 2), budget)
-        if route := bounding_route(design.solver, outcome, goal, budget):
-            smallest, misfit = route.smallest, outcome.residual_norm * outcome.inconsistent
+        outcome = design.driver.solve(weighed, replace(goal, rtol=goal.rtol / 2), budget)
+        if setup := bounding_setup(design.driver, outcome, goal, budget):
+            smallest, misfit = setup.sigma_min, outcome.residual_norm * outcome.inconsistent
             moved = design.rounding / smallest if self._products_round else 0.0
             floor = (_WEIGHT_ROUNDING * misfit + np.ldexp(data_error, -design.exponent)) / smallest
-            if route.right.present:  # the null space turns as well
+            if setup.right.present:  # the null space turns as well
                 floor += moved * (outcome.size + (0.0 if block.X0 is None else blocks.norms(block.X0)))
-            kept = floor + (outcome.error if route.right.present else EPS * outcome.size)
+            kept = floor + (outcome.error if setup.right.present else EPS * outcome.size)
             of_products = (
                 moved * (outcome.size + misfit / smallest) + EPS * blocks.norms(weighed.D) / smallest
             )
-            add_error(outcome, floor + of_products)
+            given = np.ldexp(data_error, -design.exponent) / smallest
+            if block.X0 is not None and setup.right.present:
+                given += moved * blocks.norms(block.X0)
+            bound = np.maximum(floor + of_products - given, 0)
+            add_error(
+                outcome, given + design.rounding_effect(setup, False, weighed.D, outcome, bound, goal, budget)
+            )
             short = ~outcome.failed & (outcome.estimate > goal.rtol) & (kept < goal.rtol * outcome.size)
             if short.any() and self._operator.compensates and not goal.has_own_stop and block.noise is None:
-                self._correct(block, outcome, np.flatnonzero(short), kept, route, goal, budget)
+                self._correct(block, outcome, np.flatnonzero(short), kept, setup, goal, budget)
         outcome.residual_norm = np.ldexp(outcome.residual_norm, design.exponent)
         return judged(outcome, goal)
 
@@ -105,28 +149,28 @@ class Weighted:
         outcome: Outcome,
         at: ndarray,
         kept: ndarray,
-        route: Certified,
+        setup: Setup,
         goal: Goal,
         budget: Budget,
     ) -> None:
         """x += (AᴴA)† g for the gradient g in extended precision. `kept` is the error that this leaves."""
-        solver, X = self.design.solver, blocks.take(outcome.X, at)
+        driver, X = self.design.driver, blocks.take(outcome.X, at)
         residual = self._operator.residual(blocks.take(block.D, at), X, precise=True)
         gradient = self._operator.adjoint.precise_product(self._roots * (self._roots * residual))
         exponents, rough = np.frexp(blocks.peaks(gradient))[1], Goal(_CORRECTION_RTOL, columns=goal.columns)
-        image = solver.oriented(True).solve(
+        image = driver.oriented(True).solve(
             Block(blocks.times_power_of_two(gradient, -exponents)), rough, budget
         )
-        move = solver.solve(Block(image.X), rough, budget)
-        contraction = 2 * self.design.rounding / route.smallest
-        left = move.error + (image.error + contraction * image.size) / route.smallest
+        move = driver.solve(Block(image.X), rough, budget)
+        contraction = 2 * self.design.rounding / setup.sigma_min
+        left = move.error + (image.error + contraction * image.size) / setup.sigma_min
         X = X + blocks.times_power_of_two(move.X, exponents)
         outcome.accept(
             at, X, kept[at] + np.ldexp(left, exponents), blocks.norms(X), outcome.residual_norm[at]
         )
 
     def steps(self, block: Block, goal: Goal, budget: Budget) -> Iterator[tuple[Record, ndarray]]:
-        return self.design.solver.steps(self._weighed(block), goal, budget)
+        return self.design.driver.steps(self._weighed(block), goal, budget)
 
 
 @dataclass(frozen=True)
@@ -141,7 +185,7 @@ class WeightedAdjoint:
 
     def solve(self, block: Block, goal: Goal, budget: Budget) -> Outcome:
         design, observer = self.design, block.observer
-        solver, gain = design.solver.oriented(True), self._back(np.ones((design.height, 1))).max()
+        driver, gain = design.driver.oriented(True), self._back(np.ones((design.height, 1))).max()
         inner = replace(
             block,
             matrix_exponent=block.matrix_exponent + design.exponent,
@@ -149,11 +193,15 @@ class WeightedAdjoint:
         )
 
         def attempt(goal: Goal) -> Outcome:
-            outcome = solver.solve(inner, goal, budget)
-            if route := bounding_route(solver, outcome, goal, budget):
-                misfit = outcome.residual_norm * outcome.inconsistent / route.smallest
-                moved = design.rounding / route.smallest
-                add_error(outcome, (2 * moved + _WEIGHT_ROUNDING) * outcome.size + moved * misfit)
+            outcome = driver.solve(inner, goal, budget)
+            if setup := bounding_setup(driver, outcome, goal, budget):
+                misfit = outcome.residual_norm * outcome.inconsistent / setup.sigma_min
+                moved = design.rounding / setup.sigma_min
+                bound = (2 * moved + _WEIGHT_ROUNDING) * outcome.size + moved * misfit
+                add_error(
+                    outcome,
+                    design.rounding_effect(setup.oriented(True), True, inner.D, outcome, bound, goal, budget),
+                )
             outcome.X, outcome.error, outcome.nullity = self._back(outcome.X), gain * outcome.error, None
             outcome.size = blocks.norms(outcome.X)
             return outcome

@@ -10,7 +10,7 @@ from numpy import ndarray
 from .._algebra import blocks
 from .._algebra.matrix import Matrix, as_matrix, without_zeros
 from .._algebra.operator import Operator
-from .._projectors.basis import Basis
+from .._rank.basis import OrthonormalBasis
 from . import arrays
 from .vocabulary import Settings
 
@@ -40,7 +40,7 @@ def checked(
         vectors = _sparse_vectors(given, operator)
         if is_zero:
             return NullVectors(rcond)
-        samples = vectors.apply(vectors.random(2, "null_space"))  # null only if every column is
+        samples = vectors.apply(vectors.random(2, "null_space"))  # the solver tests each one that it uses
         misfit = blocks.norm(operator.apply(samples / blocks.norms(samples))) / operator.norm
         if misfit * operator.norm <= _ROUNDINGS * operator.rounding:
             return NullVectors(rcond, sparse=vectors)
@@ -61,7 +61,11 @@ def checked(
             return NullVectors(rcond, dense)
         raise
     # New values may hold a body by a spring that is far softer than the vectors are precise.
-    declared = None if updated and not precision else Basis.empty(operator).extended(dense, _REPEATED).dense
+    declared = (
+        None
+        if updated and not precision
+        else OrthonormalBasis.empty(operator).new_directions(dense, _REPEATED)
+    )
     return NullVectors(rcond, dense, declared)
 
 

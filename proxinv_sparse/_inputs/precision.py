@@ -13,6 +13,8 @@ _FEWEST_DIGITS, _MOST_DIGITS = 5, 13
 # Rounding fills the digits of at least this share of the entries. A few long ones were meant so.
 _MANY = 0.1
 _FEWEST_BITS, _SINGLE_BITS = 16, 24
+# The bits of a rounded number look random. Those of an exact sum such as 3 + 2⁻²⁰ fall into fewer runs.
+_FEWEST_RUNS = 8
 
 
 def evident_precision(values: ndarray, exponent: int) -> float | None:
@@ -21,14 +23,16 @@ def evident_precision(values: ndarray, exponent: int) -> float | None:
     sample = abs(reals[np.arange(min(_SAMPLES, reals.size)) * 2654435761 % reals.size])  # clear of any period
     if not (sample := sample[sample > 0]).size:
         return None
-    mantissas = np.frexp(sample)[0]
-    if (mantissas.astype(np.float32) == mantissas).all():
-        whole = not (np.ldexp(sample, min(exponent, 64)) % 1).any() and exponent <= _SINGLE_BITS
-        return (
-            2.0**-_SINGLE_BITS
-            if (mantissas * 2.0**_FEWEST_BITS % 1 > 0).mean() >= _MANY and not whole
-            else None
-        )
+    bits = np.ldexp(np.frexp(sample)[0], _SINGLE_BITS)
+    is_single, whole = bits % 1 == 0, bits.astype(np.int64)
+    is_whole = (np.ldexp(sample, min(exponent, 64)) % 1 == 0) & (exponent <= _SINGLE_BITS)
+    is_full = (whole % 2 ** (_SINGLE_BITS - _FEWEST_BITS) > 0) & (
+        np.bitwise_count(whole ^ whole >> 1) >= _FEWEST_RUNS
+    )
+    if (is_single & is_full).mean() >= _MANY and not is_whole.all():
+        return 2.0**-_SINGLE_BITS
+    if is_single.all():
+        return None
     if abs(exponent) > 800:
         return None
     sample = np.ldexp(sample, exponent)

@@ -7,6 +7,7 @@ from numpy import ndarray
 
 from .._algebra.status import NO_MEMORY, UNPROBED, RouteFailed
 from .._forms.scaled import Solved
+from .._rank.basis import Basis
 from .._runtime.budget import Budget, OutOfTime
 from .._runtime.sizes import require_memory
 from .problem import Problem
@@ -25,7 +26,7 @@ def null_basis(problem: Problem, adjoint: bool) -> ndarray:
     budget = replace(Budget.starting_now(problem.settings.max_time), anywhere=space.anywhere)
     try:
         with budget.crew:
-            basis = problem.solver.oriented(adjoint).null_space(budget).basis
+            basis = problem.driver.oriented(adjoint).null_space(budget).projector
     except (RouteFailed, OutOfTime) as error:
         failure, unknown = getattr(error, "failure", UNPROBED), np.full(1, np.inf)
         if failure is NO_MEMORY:
@@ -34,5 +35,6 @@ def null_basis(problem: Problem, adjoint: bool) -> ndarray:
             np.empty((size, 0)), unknown, unknown, unknown, [failure], problem.settings.inner, []
         )
         raise ConvergenceError(gathered(nothing.X, [nothing], nothing.inner)) from None
-    assert basis is not None
-    return basis.vectors.csr.toarray()
+    assert isinstance(basis, Basis)
+    require_memory((space.held(size), basis.size), problem.dtype)
+    return basis.orthonormal()

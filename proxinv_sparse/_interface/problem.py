@@ -9,6 +9,7 @@ from numpy import ndarray
 from .._algebra import blocks
 from .._algebra.operator import Operator
 from .._algebra.status import Failure, Status
+from .._driver.driver import Driver
 from .._forms import rows
 from .._forms.damped import Damped
 from .._forms.form import Form
@@ -24,11 +25,13 @@ from .._inputs.matrices import Scaled
 from .._inputs.precision import evident_precision
 from .._inputs.vocabulary import MatrixLike, Settings
 from .._preconditioners.petsc import PetscWishes
-from .._proximal.solver import Solver
+from .._proximal.setup import Reusable
 from .._proximal.task import Goal, Record
-from .._routes.subject import Preferences, Reusable
+from .._rank.basis import Basis
 from .._runtime.budget import Budget
 from .._runtime.lazy import lazy
+from .._solvers.cg import MANY_NULL_VECTORS
+from .._solvers.system import SolverOptions
 
 # A damping term more than 2**this times M would leave nothing of M in its units.
 _WIDEST_DAMPING = 400
@@ -94,21 +97,21 @@ class Problem:
         return csr
 
     @lazy
-    def solver(self) -> Solver:
+    def driver(self) -> Driver:
         """For M itself."""
         reusable = None if self._damp or self.is_weighted else self._reusable
-        return Solver.of(self.scaled.operator, self._undamped_preferences(reusable))
+        return Driver.of(self.scaled.operator, self._undamped_options(reusable))
 
-    def _undamped_preferences(self, reusable: Reusable | None) -> Preferences:
+    def _undamped_options(self, reusable: Reusable | None) -> SolverOptions:
         # They are for the shorter side, and the caller's have the length of x.
         given = (self._null.dense, self._near_null) if self.shape[0] >= self.shape[1] else ()
         candidates = [part for part in (*given, self._old_null) if part is not None and part.shape[1]]
         return replace(
-            self._preferences(self._preconditioner),
+            self._options(self._preconditioner),
             null_candidates=np.hstack(candidates) if candidates else None,
             declared_null=self._null.declared,
             sparse_null=self._null.sparse,
-            entries_are_rounded=bool(self._precision),
+            precision=self._precision or 0.0,
             reusable=reusable,
         )
 
@@ -126,6 +129,7 @@ class Problem:
         self, adjoint: bool, quantity: Quantity = Quantity.INVERSE, noisy: bool = False
     ) -> InCallersUnits:
         form: Form
+        operator = self.scaled.operator
         if quantity is not Quantity.INVERSE:
             design = self.design(adjoint)
             exponent = 0 if quantity is Quantity.HAT else 2 * (self.scaled.exponent + design.exponent)
@@ -138,20 +142,20 @@ class Problem:
         elif self.is_weighted or self._damp:
             form = self._least_squares_form(adjoint)
         else:
-            form = self.solver.oriented(adjoint)
+            form = self.driver.oriented(adjoint)
         if self._mass is not None:
-            form = InMassNorms(self.solver.oriented(adjoint), self._mass)
-        if self._null.rcond is None and not (self.settings.damp or self.penalty) and self._precision:
-            form = WithRoundedEntries(form, self.design(False).solver, self._precision)
+            form = InMassNorms(self.driver.oriented(adjoint), self._mass)
+        if self._null.rcond is None and not (self.settings.damp or self.penalty or operator.entries is None):
+            form = WithRoundedEntries(form, self.design(False).driver, self._precision or 0.0)
         return InCallersUnits(form, self.dtype, self.scaled.exponent, self.scaled.sign, self.space)
 
     def design(self, adjoint: bool) -> Design:
         """The matrix that the loop is given for a damping that is known."""
         if self.is_weighted or self._damp:
             return self._least_squares_form(adjoint).design
-        return Design(self.solver.oriented(adjoint), self.shape[adjoint])
+        return Design(self.driver.oriented(adjoint), self.shape[adjoint])
 
-    def _preferences(self, preconditioner: Scaled | None) -> Preferences:
+    def _options(self, preconditioner: Scaled | None) -> SolverOptions:
         settings, near_null = self.settings, self._near_null
         if near_null is None and self._null.dense is not None and self._null.dense.shape[1] > 1:
             near_null = self._null.dense
@@ -161,7 +165,7 @@ class Problem:
         # CG takes its preconditioner in the field of M.
         if (held := nearby or self._of_normal) and held.dtype.kind == "c" and self.dtype.kind != "c":
             raise TypeError("preconditioner is complex, but M is real")
-        return Preferences(
+        return SolverOptions(
             settings.inner,
             settings.structure,
             self._null.rcond,
@@ -204,27 +208,28 @@ class Problem:
         if self.is_weighted:
             roots = np.ones(self.shape[0]) if self.roots is None else self.roots
             if not damp:
-                return Weighted(operator, roots, self._undamped_preferences(reusable), self.shape[0])
+                return Weighted(operator, roots, self._undamped_options(reusable), self.shape[0])
             if given is not None and units:
                 given = Scaled(rows.row_scaled(given.operator, np.full(self.shape[0], np.ldexp(1.0, -units))))
-            preferences = replace(self._preferences(given), reusable=reusable)
-            return Penalised(operator, roots, self._penalty_or_identity, damp, preferences)
+            options = replace(self._options(given), reusable=reusable)
+            return Penalised(operator, roots, self._penalty_or_identity, damp, options)
         if given is not None and inverts:
             stacked = Scaled(given.operator.oriented(not adjoint).damped(0.0).adjoint)
         elif given is not None:
             stacked = Scaled(given.operator.oriented(adjoint).damped(float(np.ldexp(damp, units))))
-        preferences = replace(self._preferences(stacked), structure="auto", reusable=reusable)
+        options = replace(self._options(stacked), structure="auto", reusable=reusable)
         if adjoint:
-            preferences = replace(preferences, near_null_space=None, reusable=None)
-        return Damped(operator.oriented(adjoint), damp, preferences)
+            options = replace(options, near_null_space=None, reusable=None)
+        return Damped(operator.oriented(adjoint), damp, options)
 
     def _reusable_set_up(self) -> tuple[Reusable | None, ndarray | None]:
         """What a matrix with other values may try first: a preconditioner, and candidate null vectors."""
-        chooser = self.design(False).solver.chooser
-        if (route := chooser.latest) is None:
+        setups = self.design(False).driver.setups
+        if (setup := setups.latest) is None:
             return self._reusable, None
-        side = route.left if chooser.subject.wide else route.right
-        return route.reusable, None if side.basis is None else side.basis.dense
+        basis = (setup.left if setups.system.wide else setup.right).projector
+        is_few = isinstance(basis, Basis) and basis.vectors.single.shape[1] <= MANY_NULL_VECTORS
+        return setup.reusable, basis.vectors.single if isinstance(basis, Basis) and is_few else None
 
     def solve(
         self,

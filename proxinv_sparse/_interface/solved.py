@@ -63,7 +63,7 @@ def gathered(x: ndarray, parts: Sequence[Solved], inner: str) -> Result:
     unbalanced = max((float(part.imbalance.max()) for part in parts if part.singular), default=0.0)
     if unbalanced >= _LARGE_IMBALANCE:
         message += " " + _UNBALANCED.format(f"{unbalanced:.0%}")
-    message += next((f" {part.warning}" for part in parts if part.warning), "")
+    message += next((f" {words}" for part in parts if (words := part.warning or part.remark)), "")
     longest = max(parts, key=lambda part: len(part.history), default=None)
     return Result(
         x=x,

@@ -12,9 +12,9 @@ from .._algebra import blocks
 from .._algebra.matrix import Matrix
 from .._algebra.power import Map
 from .._algebra.status import AT_PRECISION_LIMIT, Failure, RouteFailed, Status
-from .._proximal.solver import Solver
+from .._driver.driver import Driver
+from .._proximal.setup import Setup
 from .._proximal.task import Block, Goal, Outcome
-from .._routes.certified import Certified
 from .._runtime.budget import Budget, OutOfTime
 from .problem import Problem
 
@@ -56,24 +56,24 @@ def survey(problem: Problem) -> Survey:
     if scaled.is_zero:
         inner = "direct" if settings.inner == "auto" else settings.inner
         return Survey("zero", 0.0, inner, nullity=problem.shape[1])
-    budget, solver = Budget.starting_now(settings.max_time), problem.solver
+    budget, driver = Budget.starting_now(settings.max_time), problem.driver
     height, width = matrix.shape
     norm = _largest_singular_value(matrix.apply, matrix.adjoint.apply, _random(width, matrix), _NORM_PRODUCTS)
     found = Survey(_structure(matrix), float(blocks.times_power_of_two(np.array([norm]), scaled.exponent)[0]))
     try:
-        search = solver.search(1, budget)
-        route = next(iter(search), None)
-        if route is None:
+        search = driver.search(1, budget)
+        setup = next(iter(search), None)
+        if setup is None:
             found.inner = None if search.doubted is None else search.doubted.inner
-            raise RouteFailed(search.doubt)
-        found.inner = route.inner
-        found.structure += _definiteness(matrix, route, scaled.sign)
-        forward, backward = (partial(_applied, solver.oriented(side), budget) for side in (False, True))
+            raise RouteFailed(search.failure)
+        found.inner = setup.inner
+        found.structure += _definiteness(matrix, setup, scaled.sign)
+        forward, backward = (partial(_applied, driver.oriented(side), budget) for side in (False, True))
         inverse_norm = _largest_singular_value(forward, backward, _random(height, matrix), _INVERSE_PRODUCTS)
         found.condition = max(norm * inverse_norm, 1.0)
         # The shorter side has the smaller null space.
         wide = height < width
-        deficiency, found.margin = _nullity(solver.oriented(wide), route.oriented(wide), budget)
+        deficiency, found.margin = _nullity(driver.oriented(wide), setup.oriented(wide), budget)
         found.nullity = deficiency + max(width - height, 0)
     except RouteFailed as error:
         # A solve's remedies include options that have no meaning here.
@@ -96,15 +96,15 @@ def _structure(matrix: Matrix) -> str:
     return "Hermitian" if matrix.dtype.kind == "c" else "symmetric"
 
 
-def _definiteness(matrix: Matrix, route: Certified, sign: float) -> str:
+def _definiteness(matrix: Matrix, setup: Setup, sign: float) -> str:
     """As much as the route has shown."""
     if not matrix.is_hermitian:
         return ""
     if matrix.semidefinite_diagonal is None:
         return " indefinite"
-    if not route.semidefinite:
+    if not setup.semidefinite:
         return ""
-    return f" {'positive' if sign > 0 else 'negative'} {'semi' if route.right.present else ''}definite"
+    return f" {'positive' if sign > 0 else 'negative'} {'semi' if setup.right.present else ''}definite"
 
 
 def _largest_singular_value(forward: Map, backward: Map, start: ndarray, products: int) -> float:
@@ -119,30 +119,30 @@ def _largest_singular_value(forward: Map, backward: Map, start: ndarray, product
     return float(np.linalg.eigvalsh(np.diag(lengths, -1))[-1])
 
 
-def _solved(solver: Solver, block: Block, budget: Budget) -> Outcome:
-    outcome = solver.solve(block, Goal(_WANTED_ERROR), budget)
+def _solved(driver: Driver, block: Block, budget: Budget) -> Outcome:
+    outcome = driver.solve(block, Goal(_WANTED_ERROR), budget)
     budget.check()
     return outcome
 
 
-def _applied(solver: Solver, budget: Budget, vector: ndarray) -> ndarray:
-    outcome = _solved(solver, Block(vector), budget)
+def _applied(driver: Driver, budget: Budget, vector: ndarray) -> ndarray:
+    outcome = _solved(driver, Block(vector), budget)
     if not outcome.estimate[0] <= _USABLE_ERROR:
         raise RouteFailed(outcome.ends[0])
     return outcome.X
 
 
-def _nullity(solver: Solver, route: Certified, budget: Budget) -> tuple[int, int]:
+def _nullity(driver: Driver, setup: Setup, budget: Budget) -> tuple[int, int]:
     """The dimension of the null space and its margin, from random signs z and the projection Π on it.
 
     The dimension is the rank of enough vectors Πz, and also the mean of ‖Πz‖², which needs no memory.
     """
-    if route.right.dimension is not None:
-        return route.right.dimension, 0
-    most_counted = min(_MOST_COUNTED, _MOST_KEPT_ENTRIES / solver.operator.shape[1])
+    if setup.right.dimension is not None:
+        return setup.right.dimension, 0
+    most_counted = min(_MOST_COUNTED, _MOST_KEPT_ENTRIES / driver.operator.shape[1])
     squares, kept = np.zeros(0), list[Outcome]()
     while squares.size < _SAMPLES or kept:
-        projected = _projected_signs(solver, squares.size, budget)
+        projected = _projected_signs(driver, squares.size, budget)
         squares = np.append(squares, blocks.dots(projected.X, projected.X))
         kept = [*kept, projected] if squares.mean() <= most_counted else []
         width = len(kept) * _BLOCK_WIDTH
@@ -153,11 +153,11 @@ def _nullity(solver: Solver, route: Certified, budget: Budget) -> tuple[int, int
     return round(squares.mean()), 0 if margin < _USABLE_ERROR else math.ceil(margin + 0.5)
 
 
-def _projected_signs(solver: Solver, stream: int, budget: Budget) -> Outcome:
+def _projected_signs(driver: Driver, stream: int, budget: Budget) -> Outcome:
     """With zero data, the limit of the iteration is the start's projection on the null space."""
-    (height, width), dtype = solver.operator.shape, solver.operator.dtype
+    (height, width), dtype = driver.operator.shape, driver.operator.dtype
     Z = np.sign(blocks.random_block(width, _BLOCK_WIDTH, dtype, _STREAM + 1 + stream))
-    outcome = _solved(solver, Block(np.zeros((height, _BLOCK_WIDTH), dtype), Z), budget)
+    outcome = _solved(driver, Block(np.zeros((height, _BLOCK_WIDTH), dtype), Z), budget)
     # All the kept errors together must stay below _WEAKEST. A larger null space is only sampled.
     if not (
         outcome.error <= np.maximum(_WEAKEST / _MOST_COUNTED**0.5 / 2, _WANTED_ERROR * outcome.size)

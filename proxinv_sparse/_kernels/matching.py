@@ -7,10 +7,10 @@ from .jit import kernel
 
 
 @kernel
-def has_perfect_matching(starts: ndarray, columns: ndarray) -> bool:
-    """Whether some order of a square pattern's rows fills its diagonal, by Pothen and Fan's search."""
+def maximum_matching(starts: ndarray, columns: ndarray, width: int) -> ndarray:
+    """The row that is matched to each column, or -1, by Pothen and Fan's search."""
     size = starts.size - 1
-    owner, seen_in = np.full(size, -1), np.full(size, -1)  # of each column
+    owner, seen_in = np.full(width, -1), np.full(width, -1)  # of each column
     unmatched, path, tried = np.arange(size), np.empty(size, np.int64), np.empty(size, np.int64)
     via, looked = np.empty(size, np.int64), np.zeros(size, np.int64)
     left, phase = size, 0
@@ -44,6 +44,6 @@ def has_perfect_matching(starts: ndarray, columns: ndarray) -> bool:
                 unmatched[still] = root
                 still += 1
         if still == left:
-            return False
+            break
         left, phase = still, phase + 1
-    return True
+    return owner

@@ -6,7 +6,7 @@ from numpy import ndarray
 from .jit import in_place_kernel
 from .rows import Rows
 
-# Beside the diagonal: an entry that may be all rounding, and a gap that multigrid does not mind.
+# Beside the size of a row: an entry that may be all rounding, and a gap that multigrid does not mind.
 _FAINT, _LOPSIDED = 1e-9, 1e-4
 
 
@@ -39,26 +39,27 @@ def signed_components(
 
 
 @in_place_kernel
-def balancing_weights(pairs: Rows, diagonal: ndarray, weights: ndarray, queue: ndarray) -> bool:
-    """Positive w with wᵢ mᵢⱼ = wⱼ mⱼᵢ, or nearly, if there are any. `weights` starts as zeros.
+def balancing_weights(pairs: Rows, sizes: ndarray, weights: ndarray, queue: ndarray) -> bool:
+    """Real w with wᵢ mᵢⱼ = wⱼ mⱼᵢ, or nearly, if there are any. `weights` starts as zeros.
 
-    Entry (i, j) of `pairs` has mᵢⱼ for its real part and mⱼᵢ for its imaginary part.
+    Entry (i, j) of `pairs` has mᵢⱼ for its real part and mⱼᵢ for its imaginary part. `sizes` are those of the
+    rows, and the first row of each component gives its sign to its weight.
     """
     starts, columns, values = pairs
     for root in range(weights.size):
         if weights[root]:
             continue
-        weights[root], queue[0], head, tail = 1.0, root, 0, 1
+        weights[root], queue[0], head, tail = -1.0 if sizes[root] < 0 else 1.0, root, 0, 1
         while head < tail:
             i, head = queue[head], head + 1
             for k in range(starts[i], starts[i + 1]):
                 j, there, back = columns[k], values[k].real, values[k].imag
                 if weights[j]:
-                    size = (weights[i] * diagonal[i]) ** 0.5 * (weights[j] * diagonal[j]) ** 0.5
+                    size = abs(weights[i] * sizes[i]) ** 0.5 * abs(weights[j] * sizes[j]) ** 0.5
                     if not abs(weights[i] * there - weights[j] * back) <= _LOPSIDED * size:
                         return False
-                elif abs(there) > _FAINT * diagonal[i] or abs(back) > _FAINT * diagonal[j]:
+                elif abs(there) > _FAINT * abs(sizes[i]) or abs(back) > _FAINT * abs(sizes[j]):
                     weights[j], queue[tail], tail = weights[i] * there / back, j, tail + 1
-                    if not 0 < weights[j] < np.inf:
+                    if not 0 < abs(weights[j]) < np.inf:
                         return False
     return True

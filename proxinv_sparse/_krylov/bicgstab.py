@@ -7,10 +7,10 @@ from .._algebra import blocks
 from .._algebra.operator import Operator
 from .._kernels.combinations import combine
 from .._preconditioners.preconditioner import Application
-from .consistent import ErrorBound, OnMatrix
+from .consistent import ErrorBound, SquareKrylov
 
 
-class BiCGStab(OnMatrix):
+class BiCGStab(SquareKrylov):
     longest_stride = 4
 
     def __init__(self, operator: Operator, R: ndarray, precondition: Application, bound: ErrorBound) -> None:

@@ -19,34 +19,30 @@ _SPOILT = 0.25
 
 
 class ConjugateGradients(KrylovMethod):
-    def __init__(self, system: System, rho: ndarray | None = None) -> None:
-        """`rho` is the first gᴴz, if the system has been preconditioned already."""
+    def __init__(self, system: System) -> None:
         super().__init__(system.space, system.width)
         self.system = self.descent = system
         self.longest_stride = 1 if system.setting.costly else 16
         self.lanczos = Lanczos(system.width)
-        self.rho = self.first_rho = system.precondition(first=True) if rho is None else rho
+        self.rho = self.first_rho = system.precondition(first=True)
         self.P = np.zeros_like(system.Z)
         self.P_squares = self.space.scale_and_add(self.P, np.zeros(system.width), system.Z)
         self._mark_stuck(np.ones(system.width))
 
     def iterate(self) -> bool:
-        alpha = self.descend()
-        return self.turn(alpha, self.system.precondition())  # z = B g,  ρ = gᴴz
-
-    def descend(self) -> ndarray:
-        curvature = self.system.multiply(self.P, self.P_squares)  # pᴴH p
-        alpha = quotients(self.rho, curvature, self.live)
-        self.system.descend(alpha, self.P)  # Δ += α p,  g -= α H p
-        return alpha
-
-    def turn(self, alpha: ndarray, rho: ndarray) -> bool:
         system, P = self.system, self.P
+        curvature = system.multiply(P, self.P_squares)  # pᴴH p
+        alpha = quotients(self.rho, curvature, self.live)
+        system.descend(alpha, P)  # Δ += α p,  g -= α H p
+        rho = system.precondition()  # z = B g,  ρ = gᴴz
         beta, self.rho = quotients(rho, self.rho, self.live), rho
         self.P_squares = self.space.scale_and_add(P, beta, system.Z)  # p = z + β p
 
         if self.lanczos.extend(alpha, beta) and system.factored:
             self.stuck |= abs(self.space.dots(P, system.gradient) - self.rho) > _SPOILT * self.rho
+        if system.spectrum.dropped and not system.factored:
+            # Only a Ritz value below the smallest eigenvalue gains so much: g is now mostly its null part.
+            self.stuck |= self.lanczos.null_gain * system.lowest > 2 * self.iteration
         return self._mark_stuck(alpha)
 
     def _mark_stuck(self, alpha: ndarray) -> bool:
@@ -62,7 +58,7 @@ class ConjugateGradients(KrylovMethod):
         return self.system.step_size
 
     def error(self) -> ndarray:
-        return self.system.error(self.rho, self.lanczos.gain)
+        return self.system.error(self.rho, self.lanczos.gain) + self.system.null_drift(self.lanczos.null_gain)
 
     def rounding_errors(self) -> tuple[ndarray, ndarray]:
         return self.system.rounding_errors(self.iteration, self.lanczos.null_gain)
@@ -77,9 +73,9 @@ class ConjugateGradients(KrylovMethod):
         return self.lanczos.smallest_ritz()
 
     def predicted_iterations(self) -> float:
-        if self.system.setting.costly:
-            return 0.0
-        return _ITERATIONS_PER_ROOT * (self.lanczos.largest_ritz() / self.smallest_ritz()) ** 0.5
+        """The lower of two guesses: from the Ritz values, which a few outliers mislead, and from the rate."""
+        by_spectrum = _ITERATIONS_PER_ROOT * (self.lanczos.largest_ritz() / self.smallest_ritz()) ** 0.5
+        return min(by_spectrum, super().predicted_iterations())
 
     def narrow(self) -> bool:
         """Kernels take widths in powers of two, so a matrix gains little from dropping a few columns."""

@@ -19,11 +19,11 @@ from .method import KrylovMethod
 _PARTED = 1e-3
 # So it is once that has fallen this far, and then not halved in half as many iterations again and these.
 _WORTH_A_RESTART, _PATIENCE = 1e-7, 10
-# What a solve takes, with the bound on σ as loose as it is. Its rate is not trusted in the first iterations.
-_DECADES, _UNSETTLED = 11, 40
+# These methods converge erratically, so their rate is not trusted before this iteration.
+_UNSETTLED = 40
 # Relative to the rounding of a product: a residual that is summed precisely, and one at its floor.
 _NEAR_ROUNDING, _AT_ROUNDING = 1e3, 0.1
-# Without witnesses, and with them.
+# By about this much the bound exceeds the error: that from the residual, and that from `witnesses`.
 _LOOSENESS = 1e5, 300.0
 
 
@@ -31,24 +31,24 @@ _LOOSENESS = 1e5, 300.0
 class ErrorBound:
     """From a residual r to the error e = M†r."""
 
-    smallest: float = 1.0  #: at most σ. At 1, the bound is the residual
+    sigma_min: float = 1.0  #: at most σ. At 1, the bound is the residual
     #: Solutions y of Mᴴy = g for random g, over the share that one g is sure to have along any vector.
     #: Since yᴴr = gᴴe, they measure the error itself, where ‖r‖/σ may be a hundred thousand times that.
     witnesses: ndarray | None = None
 
     def __call__(self, residual: ndarray, lengths: ndarray, space: Space) -> ndarray:
         if self.witnesses is None:
-            return lengths / self.smallest
+            return lengths / self.sigma_min
         seen = [
             space.products(
                 np.repeat(y[:, None], lengths.size, axis=1).astype(residual.dtype, copy=False), residual
             )
             for y in self.witnesses
         ]
-        return np.minimum(lengths / self.smallest, abs(np.array(seen)).max(axis=0))
+        return np.minimum(lengths / self.sigma_min, abs(np.array(seen)).max(axis=0))
 
 
-class OnMatrix(KrylovMethod):
+class SquareKrylov(KrylovMethod):
     longest_stride = 8
     is_monotone = False  #: its residual falls steadily, or nearly so
 
@@ -113,11 +113,8 @@ class OnMatrix(KrylovMethod):
     def rounding_errors(self) -> tuple[ndarray, ndarray]:
         """The rounding in a residual lies along no vector in particular, so the witnesses see it as it is."""
         noise = blocks.EPS * self._first if self._is_precise else self._noise
-        unseen = 0 * noise if self._bound.witnesses is not None else noise / self._bound.smallest
+        unseen = 0 * noise if self._bound.witnesses is not None else noise / self._bound.sigma_min
         return unseen + blocks.EPS * self._size, np.zeros(self._size.size)
 
     def predicted_iterations(self) -> float:
-        if self.iteration < _UNSETTLED:
-            return 0.0
-        fall = float(np.median(blocks.ratio(self._best, self._first)))
-        return self.iteration * _DECADES / max(-np.log10(max(fall, blocks.TINY)), 1 / _DECADES)
+        return super().predicted_iterations() if self.iteration >= _UNSETTLED else 0.0

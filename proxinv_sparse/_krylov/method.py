@@ -8,6 +8,11 @@ from numpy import ndarray
 from .._algebra.space import Space
 from .._algebra.step import Descent
 
+# By about this many decades a residual falls before the bound on the error meets the usual tolerance.
+_DECADES = 11
+# A method that stands still is taken to gain this many, since plateaus end.
+_LEAST_GAIN = 0.5
+
 
 class KrylovMethod(ABC):
     #: The most iterations between two looks at the rule.
@@ -53,8 +58,11 @@ class KrylovMethod(ABC):
     def relative_residuals(self) -> ndarray: ...
 
     def predicted_iterations(self) -> float:
-        """How many a solve will take in all, or 0 if there is no telling."""
-        return 0.0
+        """How many a solve will take in all, at the rate of the later half of those so far."""
+        iterations, residuals = np.array([(0, 1.0), *self.trace]).T
+        decades = -np.log10(np.maximum(np.fmin.accumulate(residuals), 1e-300))
+        gained = decades[-1] - np.interp(self.iteration / 2, iterations, decades)
+        return self.iteration * (1 + max(_DECADES - decades[-1], 0) / max(2 * gained, _LEAST_GAIN))
 
     def smallest_ritz(self) -> float:
         return np.inf

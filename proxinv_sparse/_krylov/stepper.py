@@ -1,20 +1,16 @@
 """Take the proximal step by CG, with or without a preconditioner."""
 
 from dataclasses import dataclass, field
-from operator import is_
 
 from numpy import ndarray
 
 from .._algebra.operator import Operator
-from .._algebra.step import InnerStep, Residual, Rule
+from .._algebra.step import InnerStep, Projector, Residual, Rule
 from .._preconditioners.preconditioner import Prepared
-from .._projectors.projector import Projector
 from .._runtime.budget import Budget
 from .block_cg import BlockCG
 from .cg import ConjugateGradients
 from .driver import Trial, take_step
-from .method import KrylovMethod
-from .passengers import Load, Ride
 from .systems import DualSystem, Setting, Spectrum, System
 
 
@@ -51,37 +47,9 @@ class CGStepper:
         )
         return self.system(setting, self.spectrum, residual)
 
-    def begin(self, residual: Residual, shift: float, budget: Budget) -> ConjugateGradients:
-        return ConjugateGradients(self._system(residual, shift, budget))
-
-    def ride(self, load: Load, shift: float, budget: Budget) -> Ride:
-        """Begin the first step for `load`, which any stepper that takes the same steps will go on with."""
-        load.ride = Ride(self._system(Residual(load.D), shift, budget), load.rtol)
-        load.preconditioner = self.preconditioner
-        return load.ride
-
-    def _resumed(self, load: Load, residual: Residual, shift: float) -> ConjugateGradients | None:
-        if load.ride is None or residual.value is not load.D:
-            return None
-        ride, begun = load.ride, load.ride.system.setting
-        load.ride = None
-        ours = (
-            self.system,
-            self.operator,
-            self.preconditioner,
-            self.null_space or None,
-            self.data_null_space or None,
-        )
-        its = type(ride.system), begun.operator, load.preconditioner, begun.null_space, begun.data_null_space
-        ride.system.spectrum = self.spectrum
-        return ride.so_far() if shift == begun.shift and all(map(is_, ours, its)) else None
-
     def step(self, residual: Residual, shift: float, rule: Rule, budget: Budget) -> InnerStep:
-        if self.shares and residual.value.shape[1] > 1:
-            method: KrylovMethod = BlockCG(self._system(residual, shift, budget))
-        else:
-            resumed = budget.load and self._resumed(budget.load, residual, shift)
-            method = resumed or self.begin(residual, shift, budget)
+        system = self._system(residual, shift, budget)
+        method = BlockCG(system) if self.shares and system.width > 1 else ConjugateGradients(system)
         step = take_step(method, rule, budget.at_most(most_iterations(self.operator)), self.trial)
         if self.null_space is not None and self.system is not DualSystem:
             self.null_space.remove(step.delta)
@@ -89,4 +57,4 @@ class CGStepper:
 
     def error_from_residual(self, residual: Residual, shift: float, budget: Budget) -> ndarray:
         """A bound on the size of the exact step, without taking it."""
-        return self.begin(residual, shift, budget).error()
+        return ConjugateGradients(self._system(residual, shift, budget)).error()

@@ -16,9 +16,8 @@ from numpy import ndarray
 from .._algebra import blocks
 from .._algebra.operator import Operator
 from .._algebra.status import NotSemidefinite
-from .._algebra.step import Residual
+from .._algebra.step import Projector, Residual
 from .._preconditioners.preconditioner import Application
-from .._projectors.projector import Projector
 
 # A greater gain comes of a residual that is rising, as it does when CG diverges, and is not to be trusted.
 _GREATEST_GAIN = 1e4
@@ -130,6 +129,10 @@ class System(ABC):
     def measured_rounding(self) -> ndarray | float:
         return np.inf
 
+    def null_drift(self, null_gain: ndarray) -> ndarray | float:
+        """A bound on what the data's null part, which no basis removed, has added to Δ."""
+        return 0.0
+
     def effect_of_gradient(self, mismatch: ndarray) -> ndarray:
         """A bound on the step's error, for a g that is off by `mismatch`."""
         return mismatch / self.lowest
@@ -164,14 +167,6 @@ class System(ABC):
 
     def precondition(self, first: bool = False) -> ndarray:
         """Put z = B g in `Z`, and return gᴴz."""
-        self.deflate(first)
-        if self.setting.preconditioner is None:
-            return self.gradient_squares
-        self.setting.preconditioner(self.gradient, self.Z)
-        return self.preconditioned_squares()
-
-    def deflate(self, first: bool) -> None:
-        """Keep g clear of the null space, and its length up to date."""
         null_space, stale = self.setting.null_space, first or self.factored
         if null_space is not None and (stale or (self.gradient_squares < self._deflate_below).any()):
             null_space.remove(self.gradient)
@@ -179,11 +174,11 @@ class System(ABC):
             self._deflate_below = _FALL_BETWEEN_DEFLATIONS * self.gradient_squares
         elif stale:
             self.gradient_squares = self.space.dots(self.gradient, self.gradient)
-
-    def preconditioned_squares(self) -> ndarray:
-        """gᴴz, once `Z` holds B g."""
-        if self.setting.null_space is not None:
-            self.setting.null_space.remove(self.Z)
+        if self.setting.preconditioner is None:
+            return self.gradient_squares
+        self.setting.preconditioner(self.gradient, self.Z)
+        if null_space is not None:
+            null_space.remove(self.Z)
         rho = self.space.dots(self.gradient, self.Z)
         if not rho.min() >= 0:
             raise NotSemidefinite
@@ -230,10 +225,17 @@ class EnergySystem(System):
     def rounding_errors(self, iterations: int, null_gain: ndarray) -> tuple[ndarray, ndarray]:
         # Past 1 this says only that the matrix is badly scaled: the probe showed that steps contract.
         relative = min(1.0, self.operator.rounding / self.lowest * (1 + iterations**0.5))
-        return relative * self.farthest + _UNDERFLOW / self.lowest, np.zeros_like(null_gain)
+        error = relative * self.farthest + _UNDERFLOW / self.lowest
+        if not self.spectrum.dropped:
+            return error, np.zeros_like(null_gain)
+        return error, error + self.null_drift(null_gain)
+
+    def null_drift(self, null_gain: ndarray) -> ndarray | float:
+        """That part stays in g as it was."""
+        return np.sqrt(self.gradient_squares) * null_gain if self.spectrum.dropped else 0.0
 
     def measured_rounding(self) -> ndarray | float:
-        if not self.operator.compensates:
+        if self.spectrum.dropped or not self.operator.compensates:
             return np.inf
         true = self._balanced(self.operator.residual(self._data, self.solution, precise=True))
         mismatch, spectrum = true - self.shift * self.solution - self.gradient, self.spectrum

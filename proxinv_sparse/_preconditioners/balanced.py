@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
-from .._algebra.matrix import Matrix, as_matrix, kernel_rows
+from .._algebra.matrix import Matrix, as_matrix
+from .._algebra.normal_form import balancing_weights, sample_of
 from .._algebra.status import TOO_SLOW, NotSemidefinite, RouteFailed
-from .._kernels import walks
 from .._runtime.budget import Budget
 from .._runtime.lazy import lazy
 from .._runtime.once import Once
@@ -23,7 +23,7 @@ from .preconditioner import UNSUITED, Application, Preconditioner, Prepared, Wor
 
 # Weights that spread further are those of a strong wind, whose residuals they would drown.
 _MOST_SPREAD = 1e12
-_SAMPLE_ROWS, _SECONDS_PER_ENTRY = 3000, 4e-8
+_SECONDS_PER_ENTRY = 4e-8
 
 
 class _Parts(NamedTuple):
@@ -45,11 +45,8 @@ class BalancedMultigrid(Preconditioner):
 
     @lazy
     def _parts(self) -> _Parts | None:
-        csr, middle = self.A.csr, self.A.shape[0] // 2
-        sample = slice(middle, middle + _SAMPLE_ROWS)
-        if (csr.shape[0] > 4 * _SAMPLE_ROWS and not _split(csr[sample, sample])) or not (
-            found := _split(csr)
-        ):
+        sample = sample_of(self.A.csr)
+        if (sample is not None and not _split(sample)) or not (found := _split(self.A.csr)):
             return None
         return _Parts(Multigrid(found[0], self.near_null_space), *found[1:])
 
@@ -100,19 +97,14 @@ class BalancedMultigrid(Preconditioner):
 
 def _split(M: sp.csr_array) -> tuple[Matrix, ndarray, Matrix] | None:
     """A, W and E D⁻¹, if M is of this kind. A block on its diagonal then is too."""
-    size, sizes, signs = M.shape[0], abs(M.diagonal()), sp.diags_array(np.sign(M.diagonal()))
+    sizes, signs = abs(M.diagonal()), sp.diags_array(np.sign(M.diagonal()))
     core, lift = sp.csr_array(signs @ M), sp.csr_array(M.shape)  # the product stores no zeros
     if (is_fixed := np.diff(core.indptr) == 1).any():
         lift = M @ sp.diags_array(is_fixed / M.diagonal())
         lift = lift - sp.diags_array(lift.diagonal())
         core = core @ sp.diags_array(1.0 * ~is_fixed) + sp.diags_array(is_fixed * sizes)
-    weights, pairs = np.zeros(size), as_matrix(core + 1j * core.T).csr
-    if not walks.balancing_weights(kernel_rows(pairs), sizes, weights, np.empty(size, np.int64)):
+    if (weights := balancing_weights(core, sizes, _MOST_SPREAD)) is None:
         return None
-    if weights.max() / _MOST_SPREAD > weights.min():
-        return None
-    sums = (
-        np.repeat(weights, np.diff(pairs.indptr)) * pairs.data.real + weights[pairs.indices] * pairs.data.imag
-    )
-    A = as_matrix(sp.csr_array((sums / 2, pairs.indices, pairs.indptr), pairs.shape))
+    weighted = sp.diags_array(weights) @ core
+    A = as_matrix((weighted + weighted.T) / 2)
     return None if A.semidefinite_diagonal is None else (A, signs @ weights[:, None], as_matrix(lift))

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from .._algebra.matrix import Matrix
 from .._algebra.power import Map
-from .._algebra.status import NotSemidefinite, Singular
-from .._factors.backend import Factor, Pattern, Symmetry
+from .._algebra.status import NotSemidefinite, Unstable
+from .._factors.backend import Backend, Pattern, Symmetry
 from .._factors.elimination import Elimination
 from .._runtime.budget import Budget
 from .._runtime.lazy import lazy
@@ -34,7 +34,7 @@ class Cholesky(Preconditioner):
 
 
 def _elimination_of(A: Matrix) -> Elimination:
-    pattern = Pattern(A, Symmetry.HERMITIAN, True, lambda A: A.shifted(1.0))
+    pattern = Pattern(A, Symmetry.HERMITIAN, True)
     return Elimination(lambda: pattern, A.shape[0], A.csr.nnz)
 
 
@@ -44,13 +44,13 @@ def definite_inverse(A: Matrix, budget: Budget, elimination: Elimination | None 
         raise NotSemidefinite
     scales = A.diagonal.real**-0.5
 
-    def inverse(factor: Factor) -> Map | None:
-        return None if factor.indefinite else lambda B: factor.solve(B, False, (scales, scales))
+    def inverse(backend: Backend) -> Map:
+        try:
+            factor = backend.factor(A.rescaled(scales, scales), None, budget)
+        except Unstable:
+            raise NotSemidefinite from None
+        if factor.indefinite and not backend.pivots:
+            raise NotSemidefinite
+        return lambda B: factor.solve(B, False, (scales, scales))
 
-    try:
-        found = (elimination or _elimination_of(A)).factored(A.rescaled(scales, scales), inverse, budget)
-    except Singular:
-        found = None
-    if found is None:
-        raise NotSemidefinite
-    return found
+    return (elimination or _elimination_of(A)).first_stable(inverse, budget)

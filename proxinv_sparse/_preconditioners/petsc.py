@@ -19,7 +19,7 @@ from .._algebra.distributed.ranks import Ranks
 from .._algebra.matrix import without_zeros
 from .._algebra.operator import Operator
 from .._algebra.status import NotSemidefinite, RouteFailed
-from .._algebra.units import Units
+from .._factors.backend import Scales
 from .jacobi import scaling_by
 from .normal import LONG_ROW, TIMES_THE_MEAN
 from .preconditioner import Prepared
@@ -52,17 +52,14 @@ class PetscWishes:
     nearby: DistributedMatrix | None = None  #: near M, or near the matrix of its normal equations
     shell: Any = None  #: M, if it has only products
     diagonal: ndarray | None = None  #: of that, if it gives one
-    units: Units | None = None  #: in which M is now, and `pc` is not
+    scales: Scales | None = None  #: of the rows and columns of M, which `pc` knows nothing of
 
-    def rescaled(self, units: Units, shape: tuple[int, int]) -> Self:
-        nearby, rows, columns = self.nearby, units.rows, units.columns
-        if shape[0] != shape[1]:
-            units = replace(
-                units, rows=(shorter := rows if shape[0] < shape[1] else columns), columns=shorter
-            )
+    def rescaled(self, rows: ndarray, columns: ndarray, shape: tuple[int, int]) -> Self:
+        shorter, nearby = rows if shape[0] < shape[1] else columns, self.nearby
+        scales = (rows, columns) if shape[0] == shape[1] else (shorter, shorter)
         if nearby is not None:
-            nearby = nearby.rescaled(*((rows, columns) if nearby.shape == shape else (units.rows,) * 2))
-        return replace(self, nearby=nearby, units=units)
+            nearby = nearby.rescaled(*((rows, columns) if nearby.shape == shape else scales))
+        return replace(self, nearby=nearby, scales=scales)
 
     def preconditioners(
         self, operator: Operator, near_null: ndarray | None
@@ -114,10 +111,10 @@ class PetscPreconditioner(ABC):
         source, target = self.space.collectively(pc.getOperators()[1].createVecs)
         return OnBlocks(self.space, pc.apply, source, target, foreign)
 
-    def _tested(self, pc: Any, role: Role, units: Units | None = None) -> Prepared:
+    def _tested(self, pc: Any, role: Role, scales: Scales | None = None) -> Prepared:
         """With the sign and about the size of an inverse in our units."""
         apply, space, operator = self._applied(pc, foreign=True), self.space, self.operator
-        before, after = (1.0, 1.0) if units is None else (1 / units.rows[:, None], 1 / units.columns[:, None])
+        before, after = (1.0, 1.0) if scales is None else (1 / side[:, None] for side in scales)
         # Loads in the range, since B may be huge along a null vector.
         side = operator.oriented(operator.shape[0] > operator.shape[1])
         loads = side.apply(side.random(2, "preconditioner test"))
@@ -149,7 +146,7 @@ class CallersPC(PetscPreconditioner):
         self.words = f"the caller's {wishes.pc.getType()}"
 
     def build(self, role: Role) -> Prepared:
-        return self._tested(self.wishes.pc, role, self.wishes.units)
+        return self._tested(self.wishes.pc, role, self.wishes.scales)
 
 
 class OnEntries(PetscPreconditioner):

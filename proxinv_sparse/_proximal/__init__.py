@@ -1,1 +1,1 @@
-"""The proximal loop, and the evidence that turns its iterates into an answer with a known error."""
+"""The proximal loop, its stops, and the bound on the error of its iterates."""

@@ -1,9 +1,9 @@
-"""Drive the loop on one route: choose μ and the inner rule, and bound the error after every step.
+"""Drive the loop on one set-up: choose μ and the inner rule, and bound the error after every step.
 
 An exact step Δ leaves an error of at most q‖Δ‖, with q = 1/(μσ²) for the smallest singular value σ that
 counts. So after an inexact step that is off by at most e,
 
-    ‖X₊ - answer‖ ≤ e + q (‖Δ‖ + e) + what has drifted into the null space + the route's rounding floor.
+    ‖X₊ - answer‖ ≤ e + q (‖Δ‖ + e) + what has drifted into the null space + the effect of rounding.
 """
 
 from collections.abc import Iterable, Iterator
@@ -15,11 +15,11 @@ from numpy import ndarray
 from .._algebra.operator import Operator
 from .._algebra.status import AT_PRECISION_LIMIT, OUT_OF_BUDGET, TOO_SLOW, RouteFailed, Unresolved
 from .._algebra.step import ANY_STEP, Rule
-from .._routes.certified import Certified
-from .._routes.entry_error import entry_error
 from .._runtime.budget import Budget, OutOfTime
 from .criteria import Armijo, Luque, armijo_rule, luque_rule, relative_luque_rule
+from .estimate import rounding_floor
 from .loop import Iterate, proximal_loop
+from .setup import Setup
 from .stops import STOPS
 from .stops.stop import Progress, Stop, Verdict
 from .task import Block, Goal, Outcome, Record, relative_error
@@ -27,59 +27,56 @@ from .task import Block, Goal, Outcome, Record, relative_error
 # In the solver's units ‖M‖ is near 1. Beyond these a shift acts like 0 or ∞, and its square has no float.
 _LEAST_SHIFT, _GREATEST_SHIFT = 1e-60, 1e60
 _LEAST_SQUARED = 1e-100
+# An iterate is near the answer once its step leaves at most this relative error.
+_NEAR = 0.1
 
 
 class Run:
     def __init__(
         self,
         operator: Operator,
-        route: Certified,
+        setup: Setup,
         block: Block,
         goal: Goal,
         kinds: Iterable[type[Stop]] | None = None,
     ) -> None:
-        self.route, self.block, self.goal, self._operator = route, block, goal, operator
-        self.iterate = Iterate(route.assembled or operator, block.D, block.X0)
+        self.setup, self.block, self.goal, self._operator = setup, block, goal, operator
+        self.iterate = Iterate(operator if setup.entries is None else setup.entries.matrix, block.D, block.X0)
         kinds = kinds or [kind for kind in STOPS if kind.applies(goal, block)]
-        self._stops = [kind(route, block, goal, self.iterate) for kind in kinds]
+        self._stops = [kind(setup, block, goal, self.iterate) for kind in kinds]
         self._shift, self._remaining, self._noise, self._rule = (
-            route.shift,
-            route.remaining,
+            setup.shift,
+            setup.remaining,
             np.zeros(0),
             ANY_STEP,
         )
 
     def steps(self, budget: Budget) -> Iterator[Progress]:
-        iterate, route = self.iterate, self.route
+        iterate, setup = self.iterate, self.setup
         travelled, drift = iterate.size.copy(), np.zeros(self.block.width)
         for k, step in enumerate(proximal_loop(iterate, self._stops[0].stepper(), self._schedule, budget)):
             at, step_norm = iterate.columns, iterate.operator.space.norms(step.delta)
             tolerance = self._rule.tolerance(np.arange(at.size), _given_or(step.full_length, step_norm))
             travelled[at] += step_norm
             floor = error = np.full(at.size, np.inf)
-            if route.smallest:
+            if setup.sigma_min:
                 with np.errstate(over="ignore", invalid="ignore"):
-                    floor = route.floor(iterate.size, travelled[at], iterate.residual_norm, self._noise)
-                    floor = floor + step.floor
-                    if route.uncertainty:
-                        state = (
-                            iterate.X,
-                            iterate.working_residual,
-                            travelled[at],
-                            self.goal.rtol * iterate.size,
-                        )
-                        floor = floor + entry_error(route, self._operator, *state, budget)
                     unreached = self._remaining * (_given_or(step.metric_length, step_norm) + step.error)
+                    # Rounding is worth measuring only once the rest of the error is small.
+                    is_near = step.error + unreached <= np.maximum(self.goal.rtol, _NEAR) * iterate.size
+                    wanted = np.where(is_near, self.goal.rtol * iterate.size, np.inf)
+                    floor = rounding_floor(self._operator, setup, iterate, travelled[at], wanted, budget)
+                    floor += self._noise / setup.sigma_min
                     error = step.error + unreached + floor + drift[at]
-                    if route.right.present:
+                    if setup.right.present:
                         drift[at] += step.drift
-                    floor = floor + drift[at]
+                    floor = np.where(is_near, floor + drift[at], 0.0)
             yield Progress(k, step, step_norm, tolerance, np.where(np.isnan(error), np.inf, error), floor)
 
     def _schedule(self, k: int) -> tuple[float, Rule]:
         goal, iterate, stop = self.goal, self.iterate, self._stops[0]
         if (shift := stop.shift(k) if goal.mu is None else self._in_our_units(goal.mu(k))) is not None:
-            self._shift, smallest = float(np.clip(shift, _LEAST_SHIFT, _GREATEST_SHIFT)), self.route.smallest
+            self._shift, smallest = float(np.clip(shift, _LEAST_SHIFT, _GREATEST_SHIFT)), self.setup.sigma_min
             self._remaining = self._shift / smallest**2 if smallest > _LEAST_SQUARED else np.inf
         self._noise, criterion = iterate.residual_noise, goal.criterion or Luque()
         if isinstance(criterion, Armijo):
@@ -89,7 +86,7 @@ class Run:
             self._rule = luque_rule(eps, criterion.r, self.block.exponents(-1)[iterate.columns])
         else:
             measured = (
-                goal.measures and not stop.wants_iterate and goal.mu is None and self.route.smallest > 0
+                goal.measures and not stop.wants_iterate and goal.mu is None and self.setup.sigma_min > 0
             )
             self._rule = relative_luque_rule(
                 iterate, k, criterion.r, stop.accuracy(self._remaining), measured
@@ -105,21 +102,21 @@ class Run:
         """Describe the step, and tell the block's observer of it."""
         step, iterate, block = progress.step, self.iterate, self.block
         with np.errstate(over="ignore", divide="ignore", under="ignore"):
-            mu = 1 / np.ldexp(self._shift, self.route.power * block.matrix_exponent)
+            mu = 1 / np.ldexp(self._shift, self.setup.power * block.matrix_exponent)
             lengths = [progress.step_norm, step.error, progress.tolerance]
             step_norm, error, tolerance = (
                 np.ldexp(lengths, block.exponents(-1)[iterate.columns]).max(axis=1).tolist()
             )
         record = Record(
             progress.k,
-            self.route.inner,
+            self.setup.inner,
             float(mu),
             step_norm,
             float(block.in_callers_units(iterate.residual_norm, 0, iterate.columns).max()),
-            np.inf if self.route.doubt else float(relative_error(progress.error, iterate.size).max()),
+            np.inf if self.setup.failure else float(relative_error(progress.error, iterate.size).max()),
             error,
             int(step.iterations.max()),
-            bool((step.floored | (~step.cut_short & ~(step.error <= progress.tolerance))).any()),
+            bool(step.floored.any()),
             tuple(step.trace),
             inner_tolerance=tolerance,
         )
@@ -131,11 +128,14 @@ class Run:
 
     def to_end(self, budget: Budget) -> Outcome:
         """Go on until every column has a reason to stop."""
-        iterate, route, space = self.iterate, self.route, self.iterate.operator.space
-        outcome = Outcome.at_start(self.block, iterate.X.shape[0], route.inner)
-        outcome.method, outcome.nullity = route.method, route.nullity(iterate.operator.shape)
-        outcome.inconsistent, (height, width) = route.left.present, iterate.operator.shape
-        outcome.singular = height == width and route.right.present and route.smallest > 0 and not route.doubt
+        iterate, setup, space = self.iterate, self.setup, self.iterate.operator.space
+        outcome = Outcome.at_start(self.block, iterate.X.shape[0], setup.inner)
+        outcome.warning = setup.warning
+        outcome.method, outcome.nullity = setup.method, setup.nullity(iterate.operator.shape)
+        outcome.inconsistent, (height, width) = setup.left.present, iterate.operator.shape
+        outcome.singular = (
+            height == width and setup.right.present and setup.sigma_min > 0 and not setup.failure
+        )
         try:
             self._take_steps(outcome, budget)
         except OutOfTime:
@@ -148,10 +148,10 @@ class Run:
             start = np.ascontiguousarray(outcome.X[:, j : j + 1])
             outcome.size[j] = space.norm(start)
             outcome.residual_norm[j] = space.norm(self.block.D[:, j : j + 1] - iterate.operator.apply(start))
-        if route.doubt is not None:
+        if setup.failure is not None:
             outcome.error[:] = np.inf
             if not self._stops[0].wants_iterate:
-                outcome.ends[:] = route.doubt
+                outcome.ends[:] = setup.failure
         return outcome
 
     def _take_steps(self, outcome: Outcome, budget: Budget) -> None:

@@ -115,6 +115,7 @@ class Outcome:
     nullity: int | None = None
     singular: bool = False  #: M is square, and has been shown to be
     warning: str = ""
+    remark: str = ""  #: for the message alone
     inconsistent: bool = True  #: whether the data can have a part that no x fits
 
     @classmethod
@@ -154,7 +155,7 @@ class Outcome:
         self.history += other.history
         if decides.any():
             self.inner, self.method, self.inconsistent = other.inner, other.method, other.inconsistent
-            self.singular = other.singular
+            self.singular, self.warning = other.singular, other.warning
             self.nullity = self.nullity if other.nullity is None else other.nullity
 
     def settle_at_zero(self, at: ndarray, data_norm: ndarray) -> None:

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from . import clock
 from .parallel import Crew
@@ -28,8 +28,6 @@ class Budget:
     threads: int = 1  #: that a set-up may use
     crew: Crew = field(default_factory=Crew)  #: a call works inside `with budget.crew`
     tell: Callable[[str], object] | None = None  #: shows what is being done, if anyone is watching
-    #: A column of data that waits for the set-up, and whose first step may ride along with its probe.
-    load: Any = None
     #: Whether some process of the solve raised a flag. Their clocks differ, and they must stop together.
     anywhere: Callable[[bool], bool] = bool
 

@@ -34,7 +34,9 @@ def default_threads() -> int:
 class Crew:
     """Threads that are all gone when the `with` block ends, even if Ctrl-C strikes as one starts or ends."""
 
-    def __init__(self) -> None:
+    def __init__(self, daemon: bool | None = None) -> None:
+        """Threads that may be abandoned are `daemon`, so that they cannot keep the process alive."""
+        self._daemon = daemon
         self._members: list[tuple[threading.Thread, threading.Lock]] = []
         self._dismissed = False
 
@@ -51,7 +53,7 @@ class Crew:
                 if not self._dismissed:
                     work()
 
-        thread = threading.Thread(target=run, name="proxinv")
+        thread = threading.Thread(target=run, name="proxinv", daemon=self._daemon)
         self._members.append((thread, busy))
         try:
             thread.start()

@@ -5,6 +5,7 @@ from itertools import islice
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from proxinv_sparse._routes.square import ShiftedFactor
 from solver.builders import (
     INNERS,
     KINDS,
@@ -19,7 +20,6 @@ from solver.builders import (
 )
 
 import proxinv_sparse as px
-from proxinv_sparse._routes.square import ShiftedFactor
 from proxinv_sparse._runtime.budget import OutOfTime
 
 every_inner = pytest.mark.parametrize("inner", INNERS)

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+from proxinv_sparse._factors.supernodal import Supernodal, SupernodalFactor
+from proxinv_sparse._factors.unpinned import Unpinned
 from scipy.sparse.linalg import splu
 from solver.builders import (
     assert_close,
@@ -27,8 +29,6 @@ from proxinv_sparse._factors.backend import Fill, Pattern, Symmetry
 from proxinv_sparse._factors.left_looking import Dissected, LeftLooking
 from proxinv_sparse._factors.panels import PanelFactor
 from proxinv_sparse._factors.superlu import SuperLU
-from proxinv_sparse._factors.supernodal import Supernodal, SupernodalFactor
-from proxinv_sparse._factors.unpinned import Unpinned
 from proxinv_sparse._runtime.budget import Budget
 from proxinv_sparse._runtime.team import Team
 

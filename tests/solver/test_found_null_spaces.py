@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import skfem
+from proxinv_sparse._routes import members, on_matrix, subject
+from proxinv_sparse._routes.rescaled import Rescaled
 from skfem.helpers import curl, dot
 from solver.builders import assert_solved, curl_curl, dense_pinv, neumann, normal
 
@@ -11,8 +13,6 @@ import proxinv_sparse as px
 from benchmarks.kinds import KINDS
 from proxinv_sparse._algebra.matrix import as_matrix
 from proxinv_sparse._algebra.short_null import ShortNullVectors
-from proxinv_sparse._routes import members, on_matrix, subject
-from proxinv_sparse._routes.rescaled import Rescaled
 from proxinv_sparse._runtime.budget import Budget
 
 

@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
+from proxinv_sparse._projectors.basis import Basis
 from scipy.sparse.csgraph import connected_components, structural_rank
 from solver.builders import EPS, assert_close, neumann, normal, orthonormal, real_form
 from solver.kernel_inputs import block, every_block, every_field, sparse
@@ -21,7 +22,6 @@ from proxinv_sparse._factors.augmented import augmented_matrix
 from proxinv_sparse._kernels import columns, structure
 from proxinv_sparse._kernels.lanes import lane_groups
 from proxinv_sparse._kernels.matching import has_perfect_matching
-from proxinv_sparse._projectors.basis import Basis
 
 
 def test_lane_groups_cover_every_column_once():

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from proxinv_sparse._routes import members, on_matrix
+from proxinv_sparse._routes.rescaled import Rescaled
 from solver.builders import (
     assert_honest,
     assert_solved,
@@ -22,8 +24,6 @@ from proxinv_sparse._algebra.matrix import as_matrix
 from proxinv_sparse._preconditioners.balanced import BalancedMultigrid
 from proxinv_sparse._preconditioners.preconditioner import UNSUITED
 from proxinv_sparse._preconditioners.transport import TransportMultigrid
-from proxinv_sparse._routes import members, on_matrix
-from proxinv_sparse._routes.rescaled import Rescaled
 from proxinv_sparse._runtime.budget import Budget
 
 

@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
+from proxinv_sparse._krylov.passengers import Ride
 from solver.builders import assert_close, neumann, normal, orthonormal
 from solver.test_isolation import bits, in_a_fork, needs_fork
 from solver.test_multigrid import definite, elastic, iterations, simplices
@@ -17,7 +18,6 @@ import proxinv_sparse as px
 from proxinv_sparse._algebra import blocks
 from proxinv_sparse._algebra.matrix import as_matrix, tidy_copy
 from proxinv_sparse._kernels import columns
-from proxinv_sparse._krylov.passengers import Ride
 from proxinv_sparse._preconditioners.multigrid.hierarchy import build_hierarchy
 from proxinv_sparse._runtime.budget import Budget
 from proxinv_sparse._runtime.team import Team

@@ -20,7 +20,6 @@ from ..matrix import (
     GREATEST_COUPLING,
     SHORT_SUM,
     Matrix,
-    nearest_powers_of_two,
     without_zeros,
 )
 from ..operator import Operator
@@ -242,9 +241,11 @@ class DistributedMatrix(Operator):
         plausible = self.is_hermitian and not self.space.count((self.diagonal < 0) | self.multipliers)
         return self.diagonal if plausible and self._is_within(GREATEST_COUPLING, self.diagonal**0.5) else None
 
-    @lazy
-    def equilibration(self) -> tuple[ndarray, ndarray]:
-        """Row and column factors that even out the sizes of the entries (Ruiz)."""
+    def magnitudes(self, X: ndarray) -> ndarray:
+        return Matrix(self.csr).magnitudes(self._reach.of(X))
+
+    def ruiz_factors(self) -> tuple[ndarray, ndarray]:
+        """Row and column factors that bring the largest entry of each line near 1."""
         rows, columns = (np.ones(size) for size in self.held_shape)
         for _ in range(_MOST_SWEEPS):
             sides = self.rescaled(rows, columns), self.adjoint.rescaled(columns, rows)
@@ -252,7 +253,7 @@ class DistributedMatrix(Operator):
             rows, columns = rows / np.sqrt(peaks[0]), columns / np.sqrt(peaks[1])
             if self.space.least(np.concatenate(peaks)) > _SETTLED:
                 break
-        return nearest_powers_of_two(rows), nearest_powers_of_two(columns)
+        return rows, columns
 
     def with_values(self, values: ndarray) -> Self:
         """In the same pattern."""

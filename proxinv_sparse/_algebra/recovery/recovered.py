@@ -1,6 +1,8 @@
 """An operator's entries, and how far they may be trusted to be the operator."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -8,6 +10,7 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from ..._runtime.budget import Budget
+from ..._runtime.once import Once
 from .. import blocks
 from ..matrix import Matrix, as_matrix, without_zeros
 from ..matrix_free import MatrixFree
@@ -33,15 +36,18 @@ _ABOVE_BACKGROUND = 100.0
 _UNEVEN = 100.0
 # An empty column is checked as if its entries were this small.
 _EMPTY = 1e-60
+# A sum that was rounded to an entry gives the same product as that entry about half the time.
+_TRIALS = 24
 
 
 @dataclass(frozen=True)
 class Recovered:
     matrix: Matrix
-    #: At least its distance from the operator, in norm. 0 if the operator multiplies by these very numbers.
-    uncertainty: float
+    uncertainty: float  #: at least its distance from the operator, in norm
     is_faithful: bool  #: it is the operator, but for the rounding of a product
     is_complete: bool  #: it has every entry that products with unit vectors would show
+    #: Whether the operator multiplies by these very numbers. It takes many products to tell, and is kept.
+    is_exact: Callable[[Budget], bool] = lambda budget: False
 
     def oriented(self, adjoint: bool) -> "Recovered":
         return replace(self, matrix=self.matrix.oriented(adjoint))
@@ -107,8 +113,13 @@ def _judged(
     operator: MatrixFree, matrix: Matrix, pattern: sp.csc_array, is_complete: bool, budget: Budget
 ) -> Recovered:
     precise = operator.traits.relative_rounding <= DOUBLE_PRECISION
-    if precise and is_complete and _is_stored(operator, matrix, pattern, budget):
-        return Recovered(matrix, 0.0, True, True)
+    if precise and is_complete and _is_stored(operator, matrix, pattern, False, budget):
+        once = Once()
+
+        def is_exact(budget: Budget) -> bool:
+            return once(None, partial(_is_stored, operator, matrix, pattern, True, budget), budget)
+
+        return Recovered(matrix, 2 * operator.rounding, True, True, is_exact)
     if operator.traits.is_hermitian and not matrix.is_hermitian:
         even = as_matrix((matrix.csr + matrix.adjoint.csr) / 2)
         # Beside a penalty, rows that are far from Hermitian pass for it in norm.
@@ -125,10 +136,25 @@ def _judged(
     return Recovered(matrix, 2 * distance + operator.rounding, is_faithful, is_complete)
 
 
-def _is_stored(operator: MatrixFree, matrix: Matrix, pattern: sp.csc_array, budget: Budget) -> bool:
-    """Whether each entry is one number to the operator, and not a sum or a product that it has to round."""
-    members = (values.colours_of(pattern, 1, budget) == 0)[:, None]
-    X = (members * blocks.generator("stored").uniform(1, 2, members.shape)).astype(operator.dtype)
-    differing = np.flatnonzero(operator.apply(X) != matrix.apply(X))
-    # A long row meets several of these columns, and may add them in any order.
-    return bool((((matrix.csr[differing] != 0) @ members.astype(int)) > 1).all())
+def _is_stored(
+    operator: MatrixFree, matrix: Matrix, pattern: sp.csc_array, is_thorough: bool, budget: Budget
+) -> bool:
+    """Whether each entry is one number to the operator, and not a sum or a product that it has to round.
+
+    Columns of one colour share no row, so their product has one term in each. Unless the test `is_thorough`,
+    it takes one such product.
+    """
+    colours, random = (
+        values.colours_of(pattern, np.inf if is_thorough else 1, budget),
+        blocks.generator("stored"),
+    )
+    for colour in range(colours.max() + 1 if is_thorough else 1):
+        members = (colours == colour)[:, None]
+        # A long row meets several of these columns, and may add them in any order.
+        is_single = ((matrix.csr != 0) @ members.astype(int))[:, 0] <= 1
+        for _ in range(_TRIALS if is_thorough else 1):
+            budget.check()
+            X = (members * random.uniform(1, 2, members.shape)).astype(operator.dtype)
+            if (operator.apply(X) != matrix.apply(X))[is_single].any():
+                return False
+    return True

@@ -9,11 +9,12 @@ from numpy import ndarray
 
 from ..._algebra import blocks
 from ..._algebra.matrix import as_matrix
+from ..._algebra.status import RouteFailed
 from ..._factors.backend import Fill
 from ..._factors.orders import TooMuchFill
-from ..._factors.selected import Sandwich, Selection, selections
 from ..._forms.entries import affordable_entries
 from ..._forms.rows import identity
+from ..._forms.selected import Sandwich, Selection, selection_of
 from ..._forms.statistics import Quantity
 from ..._runtime.budget import Budget, OutOfTime
 from ..._runtime.memory import available_memory
@@ -49,10 +50,10 @@ def selected(P: View, rows: ndarray, cols: ndarray, columns: int) -> tuple[ndarr
         budget = Budget.starting_now(settings.max_time)
         with budget.crew, suppress(MemoryError, OutOfTime):
             for wanted, unit in _sandwiches(P, columns, budget):
-                with suppress(TooMuchFill), np.errstate(all="ignore"):
-                    for selection in _affordable(wanted, rows, cols, columns, budget):
-                        if found := _confirmed(P, selection, unit, rows, cols):
-                            return found
+                with suppress(TooMuchFill, RouteFailed), np.errstate(all="ignore"):
+                    selection = _affordable(wanted, rows, cols, columns, budget)
+                    if selection and (found := _confirmed(P, selection, unit, rows, cols)):
+                        return found
     return np.zeros(cols.size, P.column_dtype), np.full(cols.size, np.inf)
 
 
@@ -61,7 +62,7 @@ def _sandwiches(P: View, columns: int, budget: Budget) -> Iterator[tuple[Sandwic
     problem, adjoint = P.problem, P.orientation.adjoint
     design = problem.design(adjoint and not problem.is_weighted)
     A, exponent = (
-        affordable_entries(design.solver, _COLUMN_PRODUCTS * columns, budget),
+        affordable_entries(design.driver, _COLUMN_PRODUCTS * columns, budget),
         problem.scaled.exponent,
     )
     if A is None or 2 * (abs(exponent) + abs(design.exponent)) > _WIDEST_UNITS:
@@ -87,15 +88,15 @@ def _sandwiches(P: View, columns: int, budget: Budget) -> Iterator[tuple[Sandwic
 
 def _affordable(
     wanted: Sandwich, rows: ndarray, cols: ndarray, columns: int, budget: Budget
-) -> Iterator[Selection]:
+) -> Selection | None:
     A, terms, memory = wanted.A, wanted.terms(rows, cols), available_memory()
     seconds = columns * _COLUMN_SECONDS * (A.csr.nnz + sum(A.shape))
     if seconds < max(_LEAST_SECONDS, _TERM_SECONDS * terms) or _TERM_BYTES * terms > memory:
-        return iter(())
+        return None
     # The factor and its inverse are held together, with their rows, and have two sides unless K is Hermitian.
     sides = 1 if wanted.squared or A.is_hermitian else 2
     most = Fill(memory / (2 * sides * A.dtype.itemsize + 8), seconds / (sides * _OPERATION_SECONDS))
-    return selections(wanted, rows, cols, most, budget)
+    return selection_of(wanted, rows, cols, most, budget)
 
 
 def _confirmed(

@@ -19,6 +19,14 @@ ROW = tuple(range(WIDEST))
 #: A task's slice of a panel's rows is one of so many, unless it takes whole panels or just eliminates.
 WHOLE, ELIMINATE = 0, -1
 
+#: A pinned pivot takes this value, which removes its row and its column from the inverse.
+PINNED = 2.0**500
+
+# A pivot below the first is pinned if it stands for a singular value below the second.
+_SMALL_PIVOT, _SMALL_SINGULAR_VALUE = 1e-4, 1e-12
+# So is a pivot below the first of these, if it would add the second to some entry.
+_TINY_PIVOT, _GROWTH = 1e-8, 1e6
+
 _at = np.uint64
 
 
@@ -34,7 +42,7 @@ def factor(
     values: ndarray,
     pivots: ndarray,
     pinned: ndarray,
-    tiny: tuple[float, float],
+    responses: ndarray,
     work: ndarray,
     lines: ndarray,
 ) -> None:
@@ -85,7 +93,26 @@ def factor(
                     targets[_at(q)] = line_of[rows[_at(begin + q)]]
                 subtract_product(own, at + begin * width, width, targets, 0, end - begin, B, 0, T, ROW)
         if slices <= 0:
-            _eliminate(blocks, B, height, left, right - left, values, offsets[t], pivots, pinned, tiny)
+            if responses.size:
+                _substitute(panels, sources, t, values, responses)
+            _eliminate(blocks, B, height, left, right - left, values, offsets[t], pivots, pinned, responses)
+
+
+@in_place_kernel
+def _substitute(panels: Panels, sources: Sources, t: int, values: ndarray, responses: ndarray) -> None:
+    """Take a forward substitution on `responses` as far as the rows of panel t."""
+    first, starts, rows, offsets, _ = panels
+    for p in range(sources[0][t], sources[0][t + 1]):
+        s, top = sources[1][_at(p)], sources[2][_at(p)]
+        width = first[s + 1] - first[s]
+        while top < starts[s + 1] and rows[_at(top)] < first[t + 1]:
+            at = offsets[s] + (top - starts[s]) * width
+            for side in range(values.shape[0]):
+                total = responses[side, rows[_at(top)]]
+                for k in range(width):
+                    total -= values[side, _at(at + k)] * responses[side, _at(first[s] + k)]
+                responses[side, rows[_at(top)]] = total
+            top += 1
 
 
 @in_place_kernel
@@ -107,31 +134,40 @@ def _eliminate(
     at: int,
     pivots: ndarray,
     pinned: ndarray,
-    tiny: tuple[float, float],
+    responses: ndarray,
 ) -> None:
-    """A pivot that is `pinned`, or becomes so by being `tiny`, is raised by 1.
+    """Unless `responses` is empty, pivots that are too small join those that are `pinned`.
 
-    `tiny` is the most that such a pivot may be, and the least that it must threaten to add to some entry.
+    `responses` is L⁻¹ times random signs, so its entry is about as large as the vector that a vanishing pivot
+    makes null. The pivot over those of both sides estimates a singular value.
     """
     sides = values.shape[0]
     for k in range(width):
         pivot = blocks[0, k, k] if sides == 2 else blocks[0, k, k].real
-        if abs(pivot) <= tiny[0]:
+        if responses.size and abs(pivot) <= _SMALL_PIVOT:
+            lengths = max(1.0, abs(responses[0, left + k] * responses[sides - 1, left + k]))
+            pinned[left + k] |= abs(pivot) <= _SMALL_SINGULAR_VALUE * lengths
             below = beside = 0.0
-            for i in range(k + 1, height):
+            for i in range(k + 1, height if abs(pivot) <= _TINY_PIVOT else 0):
                 below, beside = max(below, abs(blocks[0, i, k])), max(beside, abs(blocks[sides - 1, i, k]))
-            pinned[left + k] |= below * beside >= tiny[1] * abs(pivot)
-        pivot += pinned[left + k]
+            pinned[left + k] |= below * beside >= _GROWTH * abs(pivot)
+        if pinned[left + k]:
+            pivot = PINNED
         for side in range(sides):
             store(B, side, ROW, zeros(B, ROW))
             for j in range(k + 1, width):
                 B[side, _at(j)] = blocks[sides - 1 - side, _at(j), k].conjugate()
         for side in range(sides):
             T, own, row = blocks[side], values[side], load(B, side, ROW)
-            pivots[side, left + k], inverse = pivot, 1 / pivot if pivot != 0 else pivot
+            pivots[side, left + k], inverse = (
+                pivot,
+                1 / pivot if pivot != 0 and pivot != PINNED else 0 * pivot,
+            )
             for i in range(k + 1):
                 own[_at(at + i * width + k)] = 0
             for i in range(k + 1, height):
                 multiple = own[_at(at + i * width + k)] = T[_at(i), _at(k)] * inverse
                 store(T, i, ROW, add_scaled(load(T, i, ROW), -multiple, row))
+                if i < width and responses.size:
+                    responses[side, left + i] -= multiple * responses[side, left + k]
             pivot = pivot.conjugate()

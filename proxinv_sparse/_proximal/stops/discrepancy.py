@@ -37,14 +37,14 @@ class Discrepancy(Stop):
         return self.iterate.operator.norm**2 * 0.5**k
 
     def accuracy(self, remaining: float) -> float:
-        return _ACCURACY if self.route.inner == "cg" else self.goal.rtol
+        return _ACCURACY if self.setup.inner == "cg" else self.goal.rtol
 
     def stepper(self) -> Stepper:
         return self
 
     def step(self, residual: Residual, shift: float, rule: Rule, budget: Budget) -> InnerStep:
         """The route's step, ended where the residual, a quadratic in the distance, meets the noise."""
-        step, self._shift = self.route.stepper.step(residual, shift, rule, budget), shift
+        step, self._shift = self.setup.stepper.step(residual, shift, rule, budget), shift
         if self.goal.follows_paper:
             return step
         space, image = self.iterate.operator.space, self.iterate.operator.apply(step.delta)

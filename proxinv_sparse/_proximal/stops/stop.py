@@ -8,8 +8,8 @@ from numpy import ndarray
 
 from ..._algebra.status import Failure, Status
 from ..._algebra.step import InnerStep, Stepper
-from ..._routes.certified import Certified
 from ..loop import Iterate
+from ..setup import Setup
 from ..task import Block, Goal
 
 #: Which of the current columns end, and why.
@@ -39,8 +39,8 @@ class Stop:
     #: Whether the answer is the iterate at which it stops, and not the one with the least error bound.
     wants_iterate = True
 
-    def __init__(self, route: Certified, block: Block, goal: Goal, iterate: Iterate) -> None:
-        self.route, self.block, self.goal, self.iterate = route, block, goal, iterate
+    def __init__(self, setup: Setup, block: Block, goal: Goal, iterate: Iterate) -> None:
+        self.setup, self.block, self.goal, self.iterate = setup, block, goal, iterate
         self._best, self._improved_at = np.full(block.width, np.inf), np.zeros(block.width, int)
 
     @classmethod
@@ -56,7 +56,7 @@ class Stop:
         return self.goal.rtol
 
     def stepper(self) -> Stepper:
-        return self.route.stepper
+        return self.setup.stepper
 
     def at_start(self) -> Iterator[Verdict]:
         return iter(())

@@ -26,7 +26,7 @@ class Tolerance(Stop):
         yield relative_error(progress.error, self.iterate.size) <= self.goal.rtol, Status.CONVERGED
 
     def hopeless(self, progress: Progress) -> Iterator[Verdict]:
-        if self.route.smallest:
+        if self.setup.sigma_min:
             floored = progress.floor > self.goal.rtol * self.iterate.size
             yield floored & (progress.error < _NEAR_THE_FLOOR * progress.floor), AT_PRECISION_LIMIT
             yield self._has_stalled(progress.error, progress.k), AT_PRECISION_LIMIT

@@ -1,0 +1,160 @@
+"""Selected inversion: chosen entries of left K† rightᴴ at about the cost of a factor, with their errors.
+
+K is A or AᴴA. Its factor with pins gives a generalised inverse G and both null spaces. With Π for the
+projectors on those, K† = (I - Π) G (I - Π'), which is G less terms of low rank.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy import ndarray
+
+from .._algebra import blocks
+from .._algebra.blocks import EPS
+from .._algebra.gram import Gram
+from .._algebra.matrix import Matrix, as_matrix
+from .._algebra.operator import Operator
+from .._algebra.status import Unresolved
+from .._factors.backend import Fill, Pins
+from .._factors.panels import PanelFactor, Structure
+from .._rank.basis import Basis
+from .._rank.pins import components, firmest_pins
+from .._rank.pivots import Decomposition, decomposed
+from .._rank.scaling import Scaling, scaled_gram
+from .._rank.vectors import Vectors, as_dense, pattern_of, place_within
+from .._runtime.budget import Budget
+
+# With this many probes, a column's error is understated by the margin about once in 10⁹ times.
+_PROBES, _MARGIN = 8, 20
+# The largest of many samples of rounding needs only that margin. One entry's own needs this.
+_LONE_MARGIN = 1e6
+# The roundings that are charged to each term of an entry, against cancellation among them.
+_ROUNDINGS = 16
+# The terms of low rank are summed this many at a time.
+_WIDTH = 64
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """left K† rightᴴ"""
+
+    A: Matrix
+    squared: bool  #: K is AᴴA, and otherwise A
+    left: Matrix
+    right: Matrix
+    #: Whether `left` and `right` vanish on the null space, so that any generalised inverse will do.
+    hides_null_space: bool = False
+
+    def terms(self, rows: ndarray, cols: ndarray) -> float:
+        """The products that it takes to form K, and these entries from its inverse."""
+        left, right, own = (
+            np.diff(part.csr.indptr).astype(float) for part in (self.left, self.right, self.A)
+        )
+        return float((left[rows] * right[cols]).sum() + (own**2).sum() * self.squared)
+
+
+class Selection:
+    def __init__(self, wanted: Sandwich, K: Operator, found: Decomposition, budget: Budget) -> None:
+        self._wanted, self._K, self._inverse, self._budget = wanted, K, found.inverse, budget
+        right = Basis(found.right)
+        self._bases = (right, right if found.left is found.right else Basis(found.left))
+        if wanted.hides_null_space:
+            self._bases = (Basis(Vectors.dense(found.right.block[:, :0])),) * 2
+
+    def _solve(self, B: ndarray, adjoint: bool) -> ndarray:
+        inverse = self._inverse.adjoint if adjoint else self._inverse
+        return self._bases[adjoint].removed_from(inverse(self._bases[not adjoint].removed_from(B)))
+
+    def apply(self, D: ndarray) -> ndarray:
+        wanted = self._wanted
+        return wanted.left.apply(self._solve(wanted.right.adjoint.apply(D), adjoint=False))
+
+    def column_errors(self) -> tuple[ndarray, ndarray]:
+        """Of every column, a bound on the error of `apply`, and the norm.
+
+        For a normal vector z, entry j of Qᴴz has the norm of Q's column j as its deviation. The like holds
+        for the error, which one step of refinement shows.
+        """
+        wanted = self._wanted
+        B = wanted.left.adjoint.apply(wanted.left.adjoint.random(_PROBES, "selected inversion"))
+        X = self._solve(B, adjoint=True)
+        errors = self._solve(self._K.adjoint.residual(B, X, precise=True), adjoint=True)
+        images = (blocks.reals(wanted.right.apply(one)) for one in (errors, X))
+        error, norm = (np.sqrt(np.einsum("ij,ij->i", one, one) / one.shape[1]) for one in images)
+        return _MARGIN * error, norm
+
+    def entries(self, rows: ndarray, cols: ndarray, norms: ndarray) -> tuple[ndarray, ndarray]:
+        """The entries, and the recurrence's rounding in them over the `norms` of their columns."""
+        left, right, factor, scaling = (
+            self._wanted.left,
+            self._wanted.right,
+            self._inverse.factor,
+            self._inverse.scaling,
+        )
+        assert isinstance(factor, PanelFactor)
+        sides = (
+            one.rescaled(np.ones(one.shape[0]), by).csr
+            for one, by in ((left, scaling.columns), (right, scaling.rows))
+        )
+        found, sizes, sample = factor.entries(next(sides), next(sides), (rows, cols), self._budget)
+        labels = components(self._K)[1]
+        is_joined = _row_labels(left, labels)[rows] == _row_labels(right, labels)[cols]
+        for X, Y in self._low_rank_terms(labels):
+            self._budget.check()
+            terms = (left.csr @ X)[rows] * (right.csr @ Y)[cols].conj()
+            found, sizes = found + is_joined * terms.sum(axis=1), sizes + is_joined * abs(terms).sum(axis=1)
+        found[norms == 0] = sizes[norms == 0] = sample[norms == 0] = 0
+        sample = blocks.ratio(sample, norms)
+        sampled = np.minimum(_MARGIN * sample.max(), _LONE_MARGIN * (sample + EPS))
+        return found, _ROUNDINGS * EPS * blocks.ratio(sizes, norms) + sampled
+
+    def _low_rank_terms(self, labels: ndarray) -> Iterator[tuple[ndarray, ndarray]]:
+        """Blocks X and Y whose X Yᴴ add up to K† less the factor's inverse, within each component."""
+        inverse, (N, U) = self._inverse, self._bases
+        for left, right in inverse.terms:
+            for start in range(0, left.shape[1], _WIDTH):
+                yield as_dense(left[:, start : start + _WIDTH]), as_dense(right[:, start : start + _WIDTH])
+        for picked in _selectors(N, labels):  # Π G
+            yield -N.combined(N.solve_gram(picked)), inverse.adjoint(N.combined(picked))
+        for picked in _selectors(U, labels):  # (I - Π) G Π'
+            yield -N.removed_from(inverse(U.combined(picked))), U.combined(U.solve_gram(picked))
+
+
+def _selectors(basis: Basis, labels: ndarray) -> Iterator[ndarray]:
+    """Each column picks one vector from every component, so that many components cost as much as one."""
+    V = basis.vectors
+    squares = abs(V.block) ** 2
+    places = place_within(np.rint(V.sums(labels[:, None] * squares) / V.sums(squares)))
+    for start in range(0, count := places.max(initial=-1) + 1, _WIDTH):
+        yield (places[:, None] == np.arange(start, min(start + _WIDTH, count))).astype(V.block.dtype)
+
+
+def _row_labels(matrix: Matrix, labels: ndarray) -> ndarray:
+    """The component in which each row lies."""
+    return np.append(labels[matrix.csr.indices], -1)[matrix.csr.indptr[:-1]]
+
+
+def selection_of(wanted: Sandwich, rows: ndarray, cols: ndarray, most: Fill, budget: Budget) -> Selection:
+    """Raises `TooMuchFill` or `RouteFailed`."""
+    A = wanted.A
+    if wanted.squared:
+        K: Operator = Gram(A)
+        E, scaling = scaled_gram(A)
+    else:
+        K, scaling = A, Scaling.of(A)
+        E = A.rescaled(scaling.rows, scaling.columns)
+    budget.check()
+    needed = pattern_of(wanted.left.csr)[rows].T @ pattern_of(wanted.right.csr)[cols] + pattern_of(E.csr)
+    budget.check()
+    structure = Structure(as_matrix(needed).rows, most, budget)
+    factored = partial(PanelFactor, structure, E, wanted.squared or A.is_hermitian, budget)
+    found = decomposed(K, scaling, factored, None, budget)
+    # The last pivots are neighbours. A body that is held there is so soft that G would cost digits.
+    if (pins := firmest_pins(found.right, scaling.columns)) is not None:
+        del found
+        found = decomposed(K, scaling, factored, None, budget, Pins(pins, pins))
+    if not found.is_clear:
+        raise Unresolved
+    return Selection(wanted, K, found, budget)

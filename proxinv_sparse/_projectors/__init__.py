@@ -1,1 +1,0 @@
-"""Ways to remove a null component. Each is a `Projector`."""

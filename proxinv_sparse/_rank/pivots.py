@@ -1,0 +1,299 @@
+"""Decide the rank from a factor's pins, and give the set-up that steps with that factor.
+
+With the pins' vectors V, and their like U for the adjoint, S = UᴴK V is the Schur complement of what was
+factored. So K is singular just where S is. Entries of S that stand clear of rounding are eliminated, each adding
+a term to the inverse. The vectors that are left span both null spaces.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+
+import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
+from scipy.sparse.csgraph import connected_components
+
+from .._algebra import blocks
+from .._algebra.blocks import EPS, TINY
+from .._algebra.gram import Gram
+from .._algebra.margins import CLEAR_ROUNDINGS, LEAST_SHARE, NULL_ROUNDINGS, RANK_GAP, VANISHED
+from .._algebra.operator import Operator
+from .._algebra.power import Map
+from .._algebra.status import CROWDED, Unstable
+from .._algebra.step import ANY_STEP, Projector
+from .._factors.backend import NO_PINS, Factor, Pins
+from .._factors.refinement import NormalStepper, RefinementStepper, SingleSolve
+from .._krylov.driver import Trial
+from .._proximal.loop import Iterate, steps_with
+from .._proximal.setup import NullSpace, Setup
+from .._runtime.budget import Budget
+from .is_null import Couplings, couplings, couplings_of_images
+from .pins import Inverse, pin_vectors, pinned_inverse
+from .probe import MOST_STEPS
+from .refine import Side, corrected, null_space, well_conditioned
+from .scaling import Scaling, spread_of
+from .vectors import Columns, Vectors, members_of
+
+# A pivot of S is used once it has this relative accuracy. Smaller ones are computed afresh in the next round.
+_PIVOT_ACCURACY, _MOST_ROUNDS = 1e-6, 8
+# M is singular only to rounding if an entry of S is this many times what exact entries would leave.
+_INEXACT = 1e3
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """A generalised inverse of K, and the null spaces of K and Kᴴ."""
+
+    inverse: Inverse
+    length: float  #: of its answer to a random load, in the units of E
+    right: Vectors
+    left: Vectors
+    places: ndarray  #: the pins of the right null vectors
+    is_exact: bool = True  #: those vectors are null for the entries as they are stored
+    is_clear: bool = True  #: and a gap parts them from the singular values that are kept
+    indefinite: bool = False
+
+
+def decomposed(
+    K: Operator,
+    scaling: Scaling,
+    factored: Callable[[Pins], Factor],
+    trial: Trial | None,
+    budget: Budget,
+    pins: Pins = NO_PINS,
+) -> Decomposition:
+    inverse, length = pinned_inverse(K, scaling, factored, pins)
+    rows, columns = inverse.factor.pins
+    V = pin_vectors(inverse.side(K, budget), columns, trial)
+    is_shared = K.adjoint is K and np.array_equal(rows, columns)
+    U = V if is_shared else pin_vectors(inverse.adjoint.side(K.adjoint, budget), rows, trial)
+    least_kept, indefinite = np.inf, inverse.factor.indefinite
+    for _ in range(_MOST_ROUNDS):
+        sides = inverse.side(K, budget), inverse.adjoint.side(K.adjoint, budget)
+        if inverse.terms:
+            V, U = (
+                corrected(side, one)[0] if one.count else one for side, one in zip(sides, (V, U), strict=True)
+            )
+            length = blocks.norm(inverse.of_loads(K))
+        if not (V.count and U.count):
+            return Decomposition(inverse, length, V, U, columns, indefinite=indefinite)
+        S = _schur_complement(*sides, V, U)
+        if not np.isfinite(S.roundings).all():
+            break
+        if (most := S.roundings.max(initial=0)) <= CLEAR_ROUNDINGS:
+            is_exact = bool((abs(S.values.data) <= _INEXACT * S.floor).all())
+            is_clear = is_exact or (most <= NULL_ROUNDINGS and least_kept >= RANK_GAP * most)
+            U = V if K.adjoint is K else U
+            return Decomposition(inverse, length, V, U, columns, is_exact, is_clear, indefinite)
+        done = _eliminated(S, budget)
+        new_V, new_U = V.columns @ done.right, U.columns @ done.left
+        term = new_V[:, done.columns] * (1 / done.pivots), new_U[:, done.rows]
+        inverse, least_kept = replace(inverse, terms=(*inverse.terms, term)), min(least_kept, done.roundings)
+        indefinite |= not (np.array_equal(done.rows, done.columns) and done.pivots.real.min() > 0)
+        V, U = _without(new_V, done.columns, sides[0]), _without(new_U, done.rows, sides[1])
+        columns = np.delete(columns, done.columns)
+    raise Unstable
+
+
+def _schur_complement(right: Side, left: Side, V: Vectors, U: Vectors) -> Couplings:
+    if not isinstance(right.K, Gram):
+        return couplings(right.matrix, right.scaling, U, V)
+
+    def with_correction(side: Side, vectors: Vectors) -> tuple[Vectors, ndarray]:
+        gradient = -side.K.precise_product(vectors.block)
+        first = side.solve(gradient)[0]
+        return vectors, first + side.solve(side.K.residual(gradient, first, precise=True))[0]
+
+    own = with_correction(right, V)
+    return couplings_of_images(right.matrix, own if U is V else with_correction(left, U), own)
+
+
+def _without(columns: Columns, gone: ndarray, side: Side) -> Vectors:
+    return Vectors.packed(columns[:, np.delete(np.arange(columns.shape[1]), gone)], side.matrix, side.budget)
+
+
+@dataclass(frozen=True)
+class _Elimination:
+    """In leftᴴ S right, each pivot is alone in its row and its column."""
+
+    left: sp.csc_array
+    right: sp.csc_array
+    rows: ndarray
+    columns: ndarray
+    pivots: ndarray
+    roundings: float  #: of the least clear pivot
+
+
+def _eliminated(S: Couplings, budget: Budget) -> _Elimination:
+    """Gaussian elimination with complete pivoting, in each connected block that has a clear entry."""
+    values, (height, width) = S.values, S.values.shape
+    links = sp.coo_array((np.ones(values.nnz), (values.row, height + values.col)), (height + width,) * 2)
+    labels = connected_components(links, directed=False)[1]
+    members, entries = members_of(labels), members_of(labels[values.row])
+    changes: tuple[list, list] = [], []
+    found = []
+    for label in np.unique(labels[values.row[S.roundings > CLEAR_ROUNDINGS]]):
+        lines, at = members[label], entries[label]
+        rows, columns = lines[lines < height], lines[lines >= height] - height
+        places = np.searchsorted(rows, values.row[at]), np.searchsorted(columns, values.col[at])
+        block, rounding = (
+            np.zeros((rows.size, columns.size), values.dtype),
+            np.zeros((rows.size, columns.size)),
+        )
+        block[places], rounding[places] = values.data[at], S.rounding[at]
+        left, right, pivots = _eliminated_block(block, rounding, budget)
+        found += [(rows[i], columns[j], pivot, roundings) for i, j, pivot, roundings in pivots]
+        for listed, change, numbers in zip(changes, (left, right), (rows, columns), strict=True):
+            i, j = np.nonzero(change - np.eye(numbers.size))
+            listed.append((change[i, j], numbers[i], numbers[j]))
+    transforms = []
+    for listed, size in zip(changes, values.shape, strict=True):
+        data, i, j = map(np.concatenate, zip(*listed, strict=True))
+        transforms.append(sp.csc_array(sp.eye_array(size) + sp.coo_array((data, (i, j)), (size, size))))
+    rows, columns, sizes, roundings = map(np.array, zip(*found, strict=True))
+    return _Elimination(transforms[0], transforms[1], rows, columns, sizes, float(roundings.min()))
+
+
+def _eliminated_block(S: ndarray, rounding: ndarray, budget: Budget) -> tuple[ndarray, ndarray, list[tuple]]:
+    left, right, pivots = np.eye(S.shape[0], dtype=S.dtype), np.eye(S.shape[1], dtype=S.dtype), []
+    needed = CLEAR_ROUNDINGS * rounding + EPS / _PIVOT_ACCURACY * abs(S)
+    is_clear = abs(S) > CLEAR_ROUNDINGS * rounding
+    while is_clear.any():
+        budget.check()
+        i, j = np.unravel_index(np.argmax(abs(S) * is_clear), S.shape)
+        pivots.append(
+            (
+                i,
+                j,
+                S[i, j],
+                CLEAR_ROUNDINGS
+                * abs(S[i, j])
+                / max(needed[i, j] - EPS / _PIVOT_ACCURACY * abs(S[i, j]), TINY),
+            )
+        )
+        below, beside = S[:, j] / S[i, j], S[i] / S[i, j]
+        below[i] = beside[j] = 0
+        left -= np.outer(left[:, i], below.conj())
+        right -= np.outer(right[:, j], beside)
+        S -= np.outer(below, S[i])
+        needed += np.outer(abs(below), needed[i])
+        needed += np.outer(needed[:, j], abs(beside))
+        S[i] = S[:, j] = 0
+        is_clear = abs(S) > needed
+    return left, right, pivots
+
+
+def pinned_setup(
+    K: Operator, found: Decomposition, units: Scaling | None, solves: int, budget: Budget
+) -> Setup:
+    """For K, or for the tall A of a Gram matrix. `units` are those of K if they are far apart."""
+    inverse, scaling, is_gram = found.inverse, found.inverse.scaling, isinstance(K, Gram)
+    norm = found.length / LEAST_SHARE  # of the inverse, in the units of E
+    greatest_row, greatest_column = scaling.greatest
+    gains = (norm**0.5,) * 2 if is_gram else (greatest_row * norm, greatest_column * norm)
+    right, left = _null_spaces(K, found, units, gains, budget)
+
+    def between(inverse: Inverse, before: Projector | None, after: Projector | None, B: ndarray) -> ndarray:
+        X = inverse(before.removed_from(B) if before else B)
+        return after.remove(after.remove(X)) if after else X
+
+    forward = partial(between, inverse, left.projector, right.projector)
+    backward = partial(between, inverse.adjoint, right.projector, left.projector)
+    is_singular = right.present or left.present
+    if units is not None and is_singular:  # the projections may magnify any error, so each solve is measured
+        if found.is_clear:
+            _contraction(K, inverse, scaling, found.places, None, budget)
+        contraction = 1.0
+    else:
+        contraction = (
+            _contraction(K, forward, scaling, NO_PINS.columns, right.projector, budget)
+            if found.is_clear
+            else 1.0
+        )
+    inverse_norm = greatest_row * greatest_column * norm
+
+    def stepper(operator: Operator, solve: Map, side: NullSpace, scales: ndarray | None) -> RefinementStepper:
+        uneven = None if scales is None or spread_of(scales) == 1 else scales[:, None]
+        noise = EPS * (inverse_norm**0.5 if scales is None else inverse_norm) * side.present
+        return RefinementStepper(operator, solve, contraction, uneven, noise, solves)
+
+    failure = None if found.is_clear else CROWDED
+    if not isinstance(K, Gram):
+        steppers = (
+            stepper(K, forward, left, scaling.columns),
+            stepper(K.adjoint, backward, right, scaling.rows),
+        )
+        margin = 0.0 if is_singular else 1 / (norm * _magnitude(K, scaling))
+        return Setup(
+            *steppers, 0.0, 1 / inverse_norm, 0.0, right, left, failure=failure, componentwise_margin=margin
+        )
+    # Rounding the gradient squares the condition number, however good the factor is.
+    A, contraction = K.A, contraction if contraction >= 1 else min(1.0, max(contraction, EPS * norm))
+    on_gram = stepper(K, forward, left, scaling.columns)
+    on_adjoint = stepper(A.adjoint, lambda R: A.precise_product(forward(R)), right, None)
+    dropped = 0.0 if found.is_exact else right.angle * NULL_ROUNDINGS
+    leak = (
+        (4 * EPS + dropped)
+        * EPS
+        * _magnitude(A, replace(scaling, rows=np.ones(A.shape[0])))
+        * greatest_column
+        * norm
+    )
+    misfit = NullSpace(A.shape[0] > A.shape[1] or is_singular, None, EPS, leak)
+    return Setup(
+        NormalStepper(A, on_gram), on_adjoint, 0.0, inverse_norm**-0.5, 0.0, right, misfit, failure=failure
+    )
+
+
+def _magnitude(matrix: Operator, scaling: Scaling) -> float:
+    """About the norm of |E|."""
+    return float((abs(scaling.rows)[:, None] * matrix.magnitudes(scaling.columns[:, None])).max())
+
+
+def _null_spaces(
+    K: Operator, found: Decomposition, units: Scaling | None, gains: tuple[float, float], budget: Budget
+) -> tuple[NullSpace, NullSpace]:
+    """Where M is singular only to rounding, they are its singular vectors in `units`, or in the caller's."""
+    inverses, vectors = (found.inverse, found.inverse.adjoint), [found.right, found.left]
+    sides = [inverse.side(one, budget) for inverse, one in zip(inverses, (K, K.adjoint), strict=True)]
+    scales = (None, None) if units is None else (units.columns[:, None], units.rows[:, None])
+    own = (0,) if found.left is found.right else (0, 1)
+    for sweep in range(0 if found.is_exact else 2):
+        if sweep:  # Newton's method, which converges quadratically
+            vectors = [corrected(sides[k], vectors[k])[0] for k in own] * (3 - len(own))
+        bases = [well_conditioned(sides[k], vectors[k], scales[k]) for k in own] * (3 - len(own))
+        for k in own:
+            sides[k] = replace(sides[k], solve=partial(_balanced, inverses[k], bases[1 - k], scales[1 - k]))
+            block = bases[k].vectors.block
+            vectors[k] = bases[k].vectors.with_block(block if scales[k] is None else block * scales[k])
+    spaces = [
+        null_space(sides[k], vectors[k], found.is_exact, units is not None, gains[k])
+        if vectors[k].count
+        else NullSpace()
+        for k in own
+    ]
+    return spaces[0], spaces[-1]
+
+
+def _balanced(inverse: Inverse, basis: Projector, rows: ndarray | None, B: ndarray) -> tuple[ndarray, float]:
+    return inverse(basis.removed_from(B) if rows is None else basis.removed_from(rows * B) / rows), 0.0
+
+
+def _contraction(
+    K: Operator, solve: Map, scaling: Scaling, pins: ndarray, projector: Projector | None, budget: Budget
+) -> float:
+    """That a matrix factors proves nothing. A step on zero data leaves of a probe what `solve` fails to invert."""
+    units = scaling.columns[:, None]
+    start = units * K.random(2, "contraction")
+    start[pins] = 0
+    iterate = Iterate(K, None, projector.removed_from(start) if projector else start, precise=False)
+    sizes = []
+    for _ in islice(steps_with(iterate, SingleSolve(solve), 0.0, ANY_STEP, budget), MOST_STEPS):
+        if projector:
+            projector.remove(iterate.X)
+        sizes.append(blocks.norm(iterate.X / units))
+        if sizes[-1] <= VANISHED:
+            return max(sizes[0] / LEAST_SHARE, EPS) if sizes[0] < LEAST_SHARE / 2 else 1.0
+    raise Unstable

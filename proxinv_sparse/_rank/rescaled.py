@@ -1,0 +1,237 @@
+"""Step on E = R M C, and keep the norms that are minimised the caller's.
+
+With N and L spanning the null spaces of E and Eᴴ, and Π for the orthogonal projector on a span,
+
+    M† = (I - Π(C N)) C E† R (I - Π(R L)).
+
+The proximal term is that of E, so this is a step in another metric with the same limit.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from numpy import ndarray
+
+from .._algebra import blocks
+from .._algebra.blocks import EPS, TINY
+from .._algebra.operator import Operator
+from .._algebra.step import Candidate, InnerStep, Projector, Residual, Rule
+from .._proximal.setup import NullSpace, Setup
+from .._runtime.budget import Budget
+from .basis import Basis, DependentBasis, Joined, OrthonormalBasis
+from .explicit import explicit_null_space
+from .refine import Side, null_space
+from .scaling import Scaling
+from .short import projection_error, short_projector
+from .vectors import Vectors
+
+# The relative error of a solve that refines a basis.
+_ACCURACY = 1e-7
+# A basis that the scaling leaves no further than this from the null space is tried before it is refined.
+_ROUGH_BASIS = 1e-9
+
+
+@dataclass(frozen=True)
+class RescaledStepper:
+    """Errors are charged at the largest unit, so a bound on x holds in the norm of E too."""
+
+    E: Operator
+    on_E: Setup
+    units: Scaling
+    #: None where the projection of E's own step is orthogonal in the caller's units as well.
+    left: Projector | None
+    right: Projector | None
+    rounding: float  #: how far E is from R M C, where the factors are no powers of two
+
+    @property
+    def adjoint(self) -> "RescaledStepper":
+        swapped = self.E.adjoint, self.on_E.oriented(True), self.units.oriented(True), self.right, self.left
+        return RescaledStepper(*swapped, self.rounding)
+
+    def step(self, residual: Residual, shift: float, rule: Rule, budget: Budget) -> InnerStep:
+        space, rows, columns = self.E.space, self.units.rows[:, None], self.units.columns[:, None]
+        greatest, tail, data, noise = self.units.greatest[1], residual.tail, rows * residual.value, 0.0
+        if self.left:
+            balanced, tail = rows * self.left.removed_from(residual.value, budget), None
+            data, noise = balanced, 4 * EPS * (space.norms(data) + space.norms(balanced))
+
+        def in_callers_units(delta: ndarray) -> ndarray:
+            return self.right.removed_from(columns * delta, budget) if self.right else columns * delta
+
+        def accepts(candidate: Candidate) -> ndarray:
+            error = greatest * candidate.error
+            met = rule.accepts(replace(candidate, size=greatest * candidate.size, error=error)) | by_step
+            if not met.any():  # even at the greatest length that the step could have
+                return met
+            delta = (
+                columns * candidate.delta
+                if self.right and self.right.size is None
+                else in_callers_units(candidate.delta)
+            )
+            return rule.accepts(replace(candidate, delta=delta, size=space.norms(delta), error=error))
+
+        by_step = bool(np.isinf(rule.tolerance(np.zeros(1, int), np.ones(1)))[0])
+        scaled = Residual(data, None if tail is None else lambda: rows * tail())
+        step = self.on_E.stepper.step(scaled, shift, Rule(accepts, measured=rule.measured), budget)
+        length, delta = space.norms(step.delta), in_callers_units(step.delta)
+        noise = noise + self.rounding * length
+        error = step.error + blocks.ratio(noise, np.full(length.size, self.on_E.sigma_min))
+        if self.left:  # E's own projection moves even balanced data a little
+            error += self.on_E.left.leak * space.norms(data)
+        longer = 1.0 if step.full_length is None else blocks.ratio(step.full_length, length)
+        step.metric_length, step.full_length = greatest * length, space.norms(delta) * longer
+        drift = 0 * length if self.right else greatest * step.drift
+        error = greatest * error + (EPS * space.norms(columns * step.delta) if self.right else 0.0)
+        return replace(step, delta=delta, error=error, drift=drift)
+
+
+def in_callers_units(
+    M: Operator, E: Operator, units: Scaling, on_E: Setup, worthwhile: float, budget: Budget
+) -> Setup:
+    """A null space whose units are uneven needs a basis, which is `worthwhile` up to that many vectors."""
+    is_rounded = bool(M.space.count(abs(np.frexp(units.rows)[0]) != 0.5))
+    lift = _Lift(M, E, units, on_E, EPS * E.norm * is_rounded)
+    if on_E.failure is not None:
+        return lift.setup(*(replace(side, projector=None) for side in (on_E.right, on_E.left)))
+    is_shared = M.adjoint is M and units.rows is units.columns
+    explicit = [one.explicit(worthwhile, budget) for one in (lift, lift.adjoint)[: 2 - is_shared]]
+    sides = [one.converted(side, budget) for one, side in zip((lift, lift.adjoint), explicit, strict=False)]
+    can_refine = all(side is None or isinstance(side.projector, Basis) for side in explicit)
+    if not can_refine or all(side is None for side in explicit):
+        sharpen = on_E.sharpened
+        again = sharpen and (
+            lambda budget: in_callers_units(M, E, units, sharpen(budget), worthwhile, budget)
+        )
+        return replace(lift.setup(sides[0], sides[-1]), sharpened=again)
+    refined = partial(lift.refined, explicit, sides)
+    if max(side.angle for side in sides) > _ROUGH_BASIS:
+        return refined(budget)
+    return replace(lift.setup(sides[0], sides[-1]), sharpened=refined)
+
+
+@dataclass(frozen=True)
+class _Lift:
+    """Carries the right null space of E over to M."""
+
+    M: Operator
+    E: Operator
+    units: Scaling
+    on_E: Setup
+    rounding: float
+
+    @property
+    def adjoint(self) -> "_Lift":
+        return _Lift(
+            self.M.adjoint, self.E.adjoint, self.units.oriented(True), self.on_E.oriented(True), self.rounding
+        )
+
+    @property
+    def is_uneven(self) -> bool:
+        columns, space = self.units.columns, self.M.space
+        return self.on_E.right.present and space.largest(columns) != space.least(columns)
+
+    @property
+    def gain(self) -> float:
+        """As a left null space, its errors are multiplied by this on the way to x."""
+        return self.units.greatest[0] / self.on_E.sigma_min
+
+    def explicit(self, worthwhile: float, budget: Budget) -> NullSpace | None:
+        if not self.is_uneven:
+            return None
+        known = self.on_E.right
+        return (
+            known
+            if isinstance(known.projector, Joined)
+            else explicit_null_space(self.E, self.on_E, budget, worthwhile)
+        )
+
+    def converted(self, found: NullSpace | None, budget: Budget) -> NullSpace:
+        """With the bounds that norms give. Constants and short vectors have passed the test entry by entry."""
+        known, greatest, columns = self.on_E.right, self.units.greatest[1], self.units.columns[:, None]
+        if found is None:
+            return replace(known, leak=self.units.greatest[0] * greatest * known.leak)
+        short, basis = (
+            found.projector.parts if isinstance(found.projector, Joined) else (None, found.projector)
+        )
+        assert isinstance(basis, OrthonormalBasis)
+        V, space, angle = basis.vectors, basis.space, 2 * EPS
+        block = columns * V.block
+        if isinstance(short, DependentBasis):
+            short = short_projector(
+                short.vectors.rescaled(self.units.columns, np.ones(short.vectors.shape[1])), budget
+            )
+            angle += projection_error(short, self.M.random(1, "projection"), budget)
+            block = short.removed_from(block, budget) if V.count else block
+        pieces = OrthonormalBasis.of_pieces(V.with_block(block).with_single(block[:, :0]))
+        single = pieces.removed_from(V.with_block(block).single) if V.single.shape[1] else V.single
+        # Rounding in M moves any other vector, whether or not the search could see that.
+        error = found.angle + (self.E.rounding + self.rounding) / self.on_E.sigma_min
+        shortest = V.lengths(block)[: V.shared].min(initial=np.inf) if self.rounding else np.inf
+        if single.shape[1]:
+            directions, sizes, _ = space.svd(single)
+            pieces, shortest = (
+                pieces.with_directions(pieces.removed_from(directions)),
+                min(shortest, sizes[-1]),
+            )
+        angle += greatest * error / max(shortest, TINY)
+        projector = pieces if short is None else Joined(short, pieces)
+        if np.isfinite(shortest) or short is not None:
+            return NullSpace(True, projector, angle, self.gain * greatest * angle)
+        # The rounding of a constant stays where that constant is.
+        reach = V.lengths(columns * pieces.vectors.block).max()
+        return NullSpace(True, projector, angle, self.gain * angle * reach)
+
+    def refined(self, explicit: list[NullSpace | None], quick: list[NullSpace], budget: Budget) -> Setup:
+        lifts, sides = (self, self.adjoint), list(quick)
+        for k, found in enumerate(explicit):
+            if found is not None and isinstance(found.projector, Basis):
+                V = found.projector.vectors
+                sides[k] = lifts[k]._refined(V.with_block(lifts[k].units.columns[:, None] * V.block), budget)
+        return self.setup(sides[0], sides[-1])
+
+    def _refined(self, V: Vectors, budget: Budget) -> NullSpace:
+        on_E, rows, columns, space = self.on_E, self.units.rows[:, None], self.units.columns[:, None], V.space
+        rule = Rule.within(lambda _, size: _ACCURACY * size)
+
+        def solve(B: ndarray) -> tuple[ndarray, ndarray]:
+            data = rows * B
+            exponents = np.frexp(space.peaks(data))[1]
+            step = on_E.stepper.step(
+                Residual(data := blocks.times_power_of_two(data, -exponents)), on_E.shift, rule, budget
+            )
+            budget.check()
+            missed = (on_E.remaining + self.rounding / on_E.sigma_min) * space.norms(step.delta)
+            error = step.error + missed + on_E.left.leak * space.norms(data)
+            return columns * blocks.times_power_of_two(step.delta, exponents), np.ldexp(error, exponents)
+
+        side = Side(self.M, solve, self.units, budget)
+        # What a correction cannot remove from M V is the singular value that rounding left for a zero.
+        correction, error = side.correction(V.block)
+        left_over = space.norms(
+            rows * self.M.residual(-self.M.precise_product(V.block), correction, precise=True)
+        )
+        is_exact = bool(
+            (left_over <= 2 * self.E.norm * (error + EPS * space.norms(correction / columns))).all()
+        )
+        return null_space(side, V, is_exact, True, self.gain)
+
+    def setup(self, right: NullSpace, left: NullSpace) -> Setup:
+        on_E = replace(self.on_E, sharpened=None, for_blocks=None, reusable=None)
+        projectors = (
+            left.projector if self.adjoint.is_uneven else None,
+            right.projector if self.is_uneven else None,
+        )
+        stepper = RescaledStepper(self.E, on_E, self.units, *projectors, self.rounding)
+        rows, columns = self.units.greatest
+        semidefinite = on_E.semidefinite and self.units.rows is self.units.columns
+        return replace(
+            on_E,
+            stepper=stepper,
+            adjoint_stepper=stepper.adjoint,
+            sigma_min=on_E.sigma_min / rows / columns,
+            right=right,
+            left=left,
+            semidefinite=semidefinite,
+            method=f"{on_E.method}, equilibrated",
+        )

@@ -1,1 +1,0 @@
-"""The ways to take a step. A route is one file here, listed in `members.ROUTES`."""
