@@ -18,7 +18,11 @@ class Gram(Operator):
         return self.A.adjoint.apply(self.A.apply(X), out)
 
     def residual(self, D: ndarray, X: ndarray, precise: bool = False) -> ndarray:
-        return self.A.adjoint.residual(D, self.A.precise_product(X) if precise else self.A.apply(X), precise)
+        if not precise:
+            return super().residual(D, X)
+        A, image = self.A, self.A.precise_product(X)
+        lost = A.residual(image, X, precise=True)
+        return A.adjoint.apply_add(lost, 1.0, A.adjoint.residual(D, image, precise=True), 1.0)
 
     def magnitudes(self, X: ndarray) -> ndarray:
         return self.A.adjoint.magnitudes(self.A.magnitudes(X))

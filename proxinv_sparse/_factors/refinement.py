@@ -1,5 +1,6 @@
 """Take the step as μ → ∞ by a factor and iterative refinement."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._algebra.margins import CORRECTION_MARGIN
 from .._algebra.matrix import Matrix
 from .._algebra.operator import Operator
 from .._algebra.power import Map
-from .._algebra.step import Candidate, InnerStep, Residual, Rule, Stepper
+from .._algebra.step import Candidate, InnerStep, Projector, Residual, Rule, Stepper
 from .._runtime.budget import Budget
 
 # Refinement goes on while each correction is at most this share of the last.
@@ -31,6 +32,9 @@ class RefinementStepper:
     units: ndarray | None = None  #: of the unknowns in the factor, as a column, unless they share one
     #: The error that rounding in a projection of the data adds to a solve, for data of length 1.
     projection_error: float = 0.0
+    #: Bounds the error that rounding a residual causes, which no correction sees, unless that is counted apart.
+    unseen: Callable[[ndarray], ndarray] | None = None
+    null_space: Projector | None = None  #: which `solve` keeps out of its answers
     solves: int = 1  #: that the caller expects, in all calls
 
     def _error(self, solved: ndarray, length: ndarray) -> ndarray:
@@ -45,8 +49,9 @@ class RefinementStepper:
         budget.check()
         width, rest = residual.value.shape[1], residual.value
         delta = correction = self.solve(rest)
-        size = previous = blocks.norms(delta)
+        size = previous = travelled = blocks.norms(delta)
         error, solves, falling = self._error(delta, size), 1, np.ones(width, bool)
+        hidden = np.zeros(width)
         if self.projection_error:
             error = error + self.projection_error * blocks.norms(rest)
         while True:
@@ -54,17 +59,24 @@ class RefinementStepper:
             unmeasured = rule.measured and max(width, self.solves) <= _NARROW and solves == 1
             wanted = ~met | (unmeasured & (error > _NEGLIGIBLE * size))
             if not (wanted & falling & (error > EPS * size)).any():
-                return InnerStep.of_factor(delta, error, np.zeros(width), solves, met)
+                # Corrections that cancel leave their rounding, and no later one sees its null part.
+                drift = EPS * np.maximum(travelled - 2 * size, 0)
+                if self.null_space and drift.any():
+                    delta = np.where(drift > 0, self.null_space.removed_from(delta), delta)
+                    error, drift = error + drift, 0 * drift
+                return InnerStep.of_factor(delta, error + drift + hidden, drift, solves, met)
             budget.check()
             # The residual is carried along, so that a correction sees what the rounding of Δ would hide.
             rest = self.operator.residual(rest, correction, precise=True)
             if solves == 1 and residual.tail is not None:
                 rest += residual.tail()
+            hidden = hidden + (self.unseen(rest) if self.unseen else 0.0)
             correction = self.solve(rest)
             delta = delta + correction
             length, size, solves = blocks.norms(correction), blocks.norms(delta), solves + 1
             error = np.minimum(self._error(correction, length), CORRECTION_MARGIN * length) + EPS / 2 * size
             falling, previous = falling & (length <= _FALLING * previous), length
+            travelled = travelled + length
 
 
 @dataclass(frozen=True)

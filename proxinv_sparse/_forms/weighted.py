@@ -33,6 +33,8 @@ from .rows import peak_exponent, row_scaled
 _WEIGHT_ROUNDING = 3 * EPS
 # A correction is small, so a few digits of it will do.
 _CORRECTION_RTOL = 1e-3
+# A larger relative move of x may be far from its first-order term.
+_FIRST_ORDER = 1e-4
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,7 @@ class Design:
         samples = np.hstack([sizes * A.adjoint.random(1, f"weights {k}") for k in range(SAMPLES)])
         with suppress(OutOfTime, RouteFailed):
             measured = sensitivity.to_matrix(errors, X, R) + sensitivity.to_data(samples.astype(X.dtype))
+            measured[measured > _FIRST_ORDER * outcome.size[at]] = np.inf
             bound[at] = np.fmin(bound[at], measured + _WEIGHT_ROUNDING * outcome.size[at])
         return bound
 

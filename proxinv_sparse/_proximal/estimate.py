@@ -77,7 +77,7 @@ def rounding_floor(
 
     def at_best(bound: ndarray, measure: Callable[[Sensitivity, ndarray, ndarray], ndarray]) -> ndarray:
         if (at := np.flatnonzero(bound > AFFORDABLE * wanted)).size:
-            X, R = blocks.take(iterate.X, at), blocks.take(iterate.working_residual, at)
+            X, R = blocks.take(iterate.X, at), blocks.take(iterate.residual.value, at)
             bound[at] = np.fmin(bound[at], measure(Sensitivity(operator, setup, wanted[at], budget), X, R))
         return bound
 

@@ -26,6 +26,7 @@ class NullSpace:
     #: Samples of what projecting a residual gets wrong. If given, they or `angle` count beside `leak`.
     misprojections: Callable[[ndarray], list[ndarray]] | None = None
     errors: tuple[Any, ...] = ()  #: samples of the error in each vector of its basis, as matrices
+    is_guess: bool = False  #: its basis was not computed, and so has exact zeros where they belong
     counted: int | None = None  #: its dimension, where the projector does not know it
 
     @property
@@ -92,6 +93,9 @@ class Setup:
             left=self.right,
             entries=self.entries and self.entries.oriented(True),
         )
+
+    def as_guessed(self) -> "Setup":
+        return replace(self, right=replace(self.right, is_guess=True), left=replace(self.left, is_guess=True))
 
     def nullity(self, shape: tuple[int, int]) -> int | None:
         """Either side's count gives the rank."""

@@ -17,6 +17,7 @@ from .._algebra.matrix import Matrix, with_narrow_indices
 from .._algebra.operator import Operator
 from .._algebra.power import Map, power_iteration
 from .._algebra.space import LOCAL, Space
+from .._algebra.status import Unresolved
 from .._algebra.step import Projector
 from .._kernels import columns
 from .._runtime.budget import UNLIMITED, Budget
@@ -70,10 +71,13 @@ class Basis(Projector):
         """That of the Gram matrix with a unit diagonal, and the scales that give it one."""
         scales = np.maximum(abs(self.gram.diagonal()), blocks.TINY)[:, None] ** -0.5
         # The shift lets dependent vectors be factored, so that `condition` can report them.
-        shifted = self.gram * scales * scales.T + blocks.EPS * sp.eye_array(self.size)
-        if isinstance(shifted, ndarray):
-            return np.linalg.inv(shifted).__matmul__, scales
-        lu, dtype = splu(with_narrow_indices(sp.csc_array(shifted))), shifted.dtype
+        shifted = self.gram * scales * scales.T + 8 * blocks.EPS * sp.eye_array(self.size)
+        try:
+            if isinstance(shifted, ndarray):
+                return np.linalg.inv(shifted).__matmul__, scales
+            lu, dtype = splu(with_narrow_indices(sp.csc_array(shifted))), shifted.dtype
+        except (np.linalg.LinAlgError, RuntimeError):
+            raise Unresolved from None
         return lambda C: np.ascontiguousarray(lu.solve(blocks.seen_by(dtype, C))).view(C.dtype), scales
 
     def solve_gram(self, C: ndarray) -> ndarray:

@@ -112,6 +112,12 @@ def row_roundings(operator: Operator, V: ndarray) -> ndarray:
     return np.minimum(image / np.maximum(EPS * growth[:, None] * operator.magnitudes(V), TINY), 1 / EPS)
 
 
+def are_null(matrix: Operator, V: ndarray) -> ndarray:
+    """Which columns are null by the mean square of those roundings, over the rows that they meet."""
+    squares = row_roundings(matrix, V) ** 2
+    return matrix.space.total((squares - NULL_ROUNDINGS**2 * (squares > 0)).sum(axis=0)) <= 0
+
+
 def null_columns(matrix: Matrix, vectors: Matrix) -> ndarray:
     """Which sparse vectors are null, by the mean square of the roundings in the rows that each meets."""
     image, sizes = abs(matrix.csr @ vectors.csr), sp.csr_array(abs(matrix.csr) @ abs(vectors.csr))

@@ -40,6 +40,7 @@ def by_random_loads(context: Context, draft: SquareStepper, worthwhile: float, b
     left = _Side(context, draft.adjoint)
     probe = _Probe(_Side(context, draft), left, left.guessed(True, budget))
     right = probe.right.guessed(False, budget)
+    guessed = right.size, probe.left_basis.size
     if abs(right.size - probe.left_basis.size) > worthwhile:
         raise RouteFailed(LARGE_NULL_SPACE)
     if right.size < probe.left_basis.size:
@@ -49,6 +50,7 @@ def by_random_loads(context: Context, draft: SquareStepper, worthwhile: float, b
     draft = _with_bounds(draft, probe.answers)
     sides = (right, _angle(draft, right)), (probe.left_basis, _angle(draft.adjoint, probe.left_basis))
     setup = _setup(context, draft, *sides, budget)
+    setup = setup.as_guessed() if guessed == (right.size, probe.left_basis.size) else setup
     return replace(setup, sharpened=partial(_sharpened, context, draft, *sides)) if right else setup
 
 

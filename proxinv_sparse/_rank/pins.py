@@ -25,7 +25,7 @@ from .._runtime.budget import Budget
 from .basis import Basis
 from .refine import Side, corrected
 from .scaling import Scaling
-from .vectors import Columns, Vectors, new_block, pattern_of, place_within
+from .vectors import Columns, Vectors, linked, new_block, pattern_of, place_within
 
 # A factor whose inverse is larger than this in the units of E may hide a null vector, and gets another pin.
 _LARGEST_INVERSE, _MOST_FACTORS = 3e12, 4
@@ -107,7 +107,7 @@ def components(K: Operator) -> tuple[ndarray, ndarray]:
         return (
             connected_components(pattern_of(csr), directed=False)[1],
         ) * 2  # a pivot may join row i to column i
-    columns, rows = np.split(_linked(csr), [csr.shape[1]])
+    columns, rows = np.split(linked(csr), [csr.shape[1]])
     return columns if isinstance(K, Gram) else rows, columns
 
 
@@ -122,14 +122,6 @@ def firmest_pins(V: Vectors, units: ndarray) -> ndarray | None:
         rows = np.unique((part := columns[:, group]).indices)
         pins[group] = rows[np.argsort(scipy.linalg.lu(part[rows].toarray(), p_indices=True)[0])[: group.size]]
     return np.unique(pins)
-
-
-def _linked(csr: sp.csr_array) -> ndarray:
-    """The components of the columns, and then of the rows, which the entries join."""
-    size, starts = sum(csr.shape), np.concatenate([np.zeros(csr.shape[1], csr.indptr.dtype), csr.indptr])
-    return connected_components(
-        sp.csr_array((np.ones(csr.nnz), csr.indices, starts), (size, size)), directed=False
-    )[1]
 
 
 def pin_vectors(side: Side, pins: ndarray, trial: Trial | None) -> Vectors:
@@ -180,5 +172,5 @@ def _pieces(matrix: Matrix, labels: ndarray, is_crowded: ndarray, column: ndarra
     """`labels`, with each crowded component cut into the parts of `column` that no row joins."""
     pieces, first = np.where(is_crowded, labels.max() + 1, labels), labels.max() + 2
     support = np.flatnonzero(is_crowded & (column != 0))
-    pieces[support] = first + _linked(matrix.adjoint.csr[support])[matrix.shape[0] :]
+    pieces[support] = first + linked(matrix.adjoint.csr[support])[matrix.shape[0] :]
     return pieces

@@ -214,16 +214,23 @@ def pinned_setup(
         )
     inverse_norm = greatest_row * greatest_column * norm
 
-    def stepper(operator: Operator, solve: Map, side: NullSpace, scales: ndarray | None) -> RefinementStepper:
+    def stepper(operator: Operator, solve: Map, side: NullSpace, own: NullSpace, scales: ndarray | None) -> RefinementStepper:
         uneven = None if scales is None or spread_of(scales) == 1 else scales[:, None]
         noise = EPS * (inverse_norm**0.5 if scales is None else inverse_norm) * side.present
-        return RefinementStepper(operator, solve, contraction, uneven, noise, solves)
+        rows = (scaling.columns if operator is not K else scaling.rows)[:, None]
+
+        def unseen(rest: ndarray) -> ndarray:
+            assert scales is not None
+            return EPS * norm * scales.max() * blocks.norms(rows * rest)
+
+        is_counted = scales is None or (side.present and not is_gram)
+        return RefinementStepper(operator, solve, contraction, uneven, noise, None if is_counted else unseen, own.projector, solves)
 
     failure = None if found.is_clear else CROWDED
     if not isinstance(K, Gram):
         steppers = (
-            stepper(K, forward, left, scaling.columns),
-            stepper(K.adjoint, backward, right, scaling.rows),
+            stepper(K, forward, left, right, scaling.columns),
+            stepper(K.adjoint, backward, right, left, scaling.rows),
         )
         margin = 0.0 if is_singular else 1 / (norm * _magnitude(K, scaling))
         return Setup(
@@ -231,8 +238,8 @@ def pinned_setup(
         )
     # Rounding the gradient squares the condition number, however good the factor is.
     A, contraction = K.A, contraction if contraction >= 1 else min(1.0, max(contraction, EPS * norm))
-    on_gram = stepper(K, forward, left, scaling.columns)
-    on_adjoint = stepper(A.adjoint, lambda R: A.precise_product(forward(R)), right, None)
+    on_gram = stepper(K, forward, left, right, scaling.columns)
+    on_adjoint = stepper(A.adjoint, lambda R: A.precise_product(forward(R)), right, NullSpace(), None)
     dropped = 0.0 if found.is_exact else right.angle * NULL_ROUNDINGS
     leak = (
         (4 * EPS + dropped)

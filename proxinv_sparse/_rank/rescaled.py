@@ -21,6 +21,7 @@ from .._proximal.setup import NullSpace, Setup
 from .._runtime.budget import Budget
 from .basis import Basis, DependentBasis, Joined, OrthonormalBasis
 from .explicit import explicit_null_space
+from .is_null import are_null
 from .refine import Side, null_space
 from .scaling import Scaling
 from .short import projection_error, short_projector
@@ -147,7 +148,7 @@ class _Lift:
         )
 
     def converted(self, found: NullSpace | None, budget: Budget) -> NullSpace:
-        """With the bounds that norms give. Constants and short vectors have passed the test entry by entry."""
+        """With the bounds that norms give, unless a guess is null entry by entry and so is taken to be exact."""
         known, greatest, columns = self.on_E.right, self.units.greatest[1], self.units.columns[:, None]
         if found is None:
             return replace(known, leak=self.units.greatest[0] * greatest * known.leak)
@@ -165,22 +166,19 @@ class _Lift:
             block = short.removed_from(block, budget) if V.count else block
         pieces = OrthonormalBasis.of_pieces(V.with_block(block).with_single(block[:, :0]))
         single = pieces.removed_from(V.with_block(block).single) if V.single.shape[1] else V.single
-        # Rounding in M moves any other vector, whether or not the search could see that.
-        error = found.angle + (self.E.rounding + self.rounding) / self.on_E.sigma_min
-        shortest = V.lengths(block)[: V.shared].min(initial=np.inf) if self.rounding else np.inf
+        shortest = V.lengths(block)[: V.shared].min(initial=np.inf)
         if single.shape[1]:
             directions, sizes, _ = space.svd(single)
-            pieces, shortest = (
-                pieces.with_directions(pieces.removed_from(directions)),
-                min(shortest, sizes[-1]),
-            )
-        angle += greatest * error / max(shortest, TINY)
+            pieces, shortest = pieces.with_directions(pieces.removed_from(directions)), min(shortest, sizes[-1])
         projector = pieces if short is None else Joined(short, pieces)
-        if np.isfinite(shortest) or short is not None:
-            return NullSpace(True, projector, angle, self.gain * greatest * angle)
-        # The rounding of a constant stays where that constant is.
-        reach = V.lengths(columns * pieces.vectors.block).max()
-        return NullSpace(True, projector, angle, self.gain * angle * reach)
+        if found.is_guess and short is None and not self.rounding and are_null(self.M, block).all():
+            # The rounding of each entry stays where that entry is.
+            reach = space.norm(columns * pieces.vectors.block)
+            angle *= max(1.0, space.norm(block) / max(shortest, TINY)) if single.shape[1] > 1 else 1.0
+            return NullSpace(True, projector, angle, self.gain * angle * reach)
+        # Rounding in M moves the vectors, whether or not the search could see that.
+        angle += greatest * (found.angle + (self.E.rounding + self.rounding) / self.on_E.sigma_min) / max(shortest, TINY)
+        return NullSpace(True, projector, angle, self.gain * greatest * angle)
 
     def refined(self, explicit: list[NullSpace | None], quick: list[NullSpace], budget: Budget) -> Setup:
         lifts, sides = (self, self.adjoint), list(quick)

@@ -61,7 +61,7 @@ def with_basis(
     stepper = replace(prober.stepper, spectrum=spectrum, trial=None)
     draft = _Deflating(context, stepper, basis, prober.shift * _DATA_SHIFT, failure, reusable)
     is_rough = basis.size > guess.size or (basis.size > 0 and draft.dropped > context.cut.null)
-    return draft.sharp(budget) if is_rough and failure is None else draft.quick(budget)
+    return draft.sharp(budget) if is_rough and failure is None else draft.quick(budget).as_guessed()
 
 
 @dataclass

@@ -6,6 +6,7 @@ from typing import Self, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
+from scipy.sparse.csgraph import connected_components
 
 from .._algebra.matrix import Matrix
 from .._algebra.recovery.values import colours_of
@@ -47,6 +48,13 @@ class Vectors:
         owners = np.full(block.shape, -1, np.int32)
         block[entries.row, colours[entries.col]] = entries.data
         owners[entries.row, colours[entries.col]] = entries.col
+        # Alone in its component, a vector has all of it, since refinement may fill its zeros.
+        labels = linked(matrix.csr)[: matrix.shape[1]]
+        for owner in owners.T:
+            least, greatest = np.full(labels.max() + 1, count), np.full(labels.max() + 1, -1)
+            np.minimum.at(least, labels[owner >= 0], owner[owner >= 0])
+            np.maximum.at(greatest, labels, owner)
+            owner[:] = np.where((least == greatest)[labels], greatest[labels], owner)
         return cls(block, owners, count)
 
     @property
@@ -119,6 +127,14 @@ def as_dense(columns: Columns) -> ndarray:
 
 def pattern_of(csr: sp.csr_array) -> sp.csr_array:
     return sp.csr_array((np.ones(csr.nnz), csr.indices, csr.indptr), csr.shape)
+
+
+def linked(csr: sp.csr_array) -> ndarray:
+    """The components of the columns, and then of the rows, which the entries join."""
+    size, starts = sum(csr.shape), np.concatenate([np.zeros(csr.shape[1], csr.indptr.dtype), csr.indptr])
+    return connected_components(
+        sp.csr_array((np.ones(csr.nnz), csr.indices, starts), (size, size)), directed=False
+    )[1]
 
 
 def place_within(labels: ndarray) -> ndarray:

@@ -157,6 +157,9 @@ class Chooser:
         return goes_on
 
     def note_failure(self, offer: Offer, failure: Failure, given_up: GivenUp | None) -> None:
+        if offer.solver.strength >= 2:  # the factors that were held in reserve take its place
+            for other in self._offers:
+                other.stage = min(other.stage, offer.stage) if other.solver.inner == "direct" else other.stage
         if given_up is not None:
             # Doubling the cost each time keeps two slow solvers from taking turns for ever.
             offer.cost = offer.cost._replace(seconds=max(given_up.seconds, 2 * offer.cost.seconds))
