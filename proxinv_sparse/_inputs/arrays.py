@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from .._algebra.matrix import tidy_copy, with_narrow_indices
+from .._algebra.validity import flaw
 
 #: Right-hand sides, one to a column.
 Data: TypeAlias = ndarray | sp.csc_array
@@ -46,10 +47,17 @@ def _require_finite(name: str, values: ndarray) -> None:
         )
 
 
+def _require_valid(name: str, given: Any) -> None:
+    if (cause := flaw(given)) is not None:
+        raise ValueError(f"{name} is not a valid sparse matrix: {cause}")
+
+
 def dense(name: str, given: Any, copy: bool = True, missing: ndarray | None = None) -> ndarray:
     """A finite array in double precision. Rows marked as `missing` may hold anything, and become zero."""
     if np.ma.is_masked(given):
         raise ValueError(f"{name} has masked entries; fill or remove them")
+    if sp.issparse(given):
+        _require_valid(name, given)
     try:
         array = np.asarray(given.toarray() if sp.issparse(given) else given)
     except ValueError as error:
@@ -73,20 +81,16 @@ def compressed(name: str, given: Any, missing: ndarray | None = None) -> sp.csr_
         return with_narrow_indices(sp.csr_array(given))
     if given.format == "csr" and missing is None and (tidy := tidy_copy(given)) is not None:
         return tidy
+    _require_valid(name, given)
     # Built by hand, because SciPy's own conversions sum duplicates in the caller's arrays and precision.
-    try:
-        source = given if given.format in ("csr", "csc") else given.tocoo()
-        with np.errstate(over="ignore", under="ignore"):
-            values = source.data.astype(_working_type(name, source.dtype, given))
-        if source.format == "coo":
-            csr = sp.coo_array((values, source.coords), shape=source.shape).tocsr()
-        else:
-            kind = sp.csr_array if source.format == "csr" else sp.csc_array
-            copy = kind((values, source.indices.copy(), source.indptr.copy()), shape=source.shape)
-            copy.check_format(full_check=True)
-            csr = copy.tocsr()
-    except ValueError as error:
-        raise ValueError(f"{name} is not a valid sparse matrix: {error}") from None
+    source = given if given.format in ("csr", "csc") else given.tocoo()
+    with np.errstate(over="ignore", under="ignore"):
+        values = source.data.astype(_working_type(name, source.dtype, given))
+    if source.format == "coo":
+        csr = sp.coo_array((values, source.coords), shape=source.shape).tocsr()
+    else:
+        kind = sp.csr_array if source.format == "csr" else sp.csc_array
+        csr = kind((values, source.indices.copy(), source.indptr.copy()), shape=source.shape).tocsr()
     csr.sum_duplicates()
     if missing is not None and csr.shape[:1] == missing.shape:
         csr.data[np.repeat(missing, np.diff(csr.indptr))] = 0
