@@ -1,9 +1,8 @@
-"""The limits that Linux control groups put on this process, as containers, systemd and Slurm set them.
+"""The memory limits that Linux control groups put on this process, as containers, systemd and Slurm set them.
 
 A limit may sit on the process's own group or on any above it, in version 1 or 2 of the interface.
 """
 
-import math
 import re
 import time
 from collections.abc import Iterator
@@ -50,22 +49,10 @@ class _Group:
         reclaimable = sum(counters.get(name, 0) for name in _RECLAIMABLE[self.version])
         return max(0, sum(self.numbers(_USAGE[self.version])) - reclaimable)
 
-    def cores(self) -> float:
-        files = ["cpu.max"] if self.version == 2 else ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
-        match self.numbers(*files):
-            case [quota, period] if quota and period:
-                return quota / period
-        return math.inf
-
 
 def memory_rooms() -> list[int]:
     """The bytes left under each limit."""
     return [limit - group.memory_held() for group, limit in _memory_limits(_period())]
-
-
-def core_quota() -> float:
-    """The CPU seconds allowed per second, which may be a fraction, or infinite."""
-    return _core_quota(_period())
 
 
 def _period() -> float:
@@ -74,24 +61,19 @@ def _period() -> float:
 
 @lru_cache(maxsize=1)
 def _memory_limits(_: float) -> list[tuple[_Group, int]]:
-    return [(group, limit) for group in _groups("memory") if (limit := group.memory_limit()) < _UNLIMITED]
+    return [(group, limit) for group in _groups() if (limit := group.memory_limit()) < _UNLIMITED]
 
 
-@lru_cache(maxsize=1)
-def _core_quota(_: float) -> float:
-    return min((group.cores() for group in _groups("cpu")), default=math.inf)
-
-
-def _groups(controller: str) -> Iterator[_Group]:
+def _groups() -> Iterator[_Group]:
     """The process's own groups, and those above them as far as they are mounted."""
     own = {}
     for controllers, path in re.findall(r"^\d+:([^:]*):(.*)$", _text(_PROCESS / "cgroup"), re.MULTILINE):
-        if not controllers or controller in controllers.split(","):
+        if not controllers or "memory" in controllers.split(","):
             own[1 if controllers else 2] = PurePosixPath(path)
     mounts = r"^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) \S* (\S+)$"
     for root, point, kind, options in re.findall(mounts, _text(_PROCESS / "mountinfo"), re.MULTILINE):
         version = 2 if kind == "cgroup2" else 1
-        if version in own and (version == 2 or controller in options.split(",")):
+        if version in own and (version == 2 or "memory" in options.split(",")):
             # A container may be told its group's full name, and have only that group mounted.
             path, top = own[version], _unescaped(root)
             steps = path.relative_to(top).parts if path.is_relative_to(top) else ()

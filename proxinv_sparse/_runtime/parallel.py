@@ -3,8 +3,6 @@
 `concurrent.futures` will not do: it refuses work once the main thread has returned.
 """
 
-import math
-import os
 import sys
 import threading
 from collections.abc import Callable, Generator, Sequence
@@ -13,7 +11,12 @@ from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Generic, TypeVar
 
-from . import control_groups, schedulers
+from . import schedulers
+
+try:
+    from joblib import cpu_count  # within the CPU affinity and a container's quota
+except RuntimeError:  # it cannot be imported once the main thread has returned
+    from os import cpu_count
 
 T = TypeVar("T")
 
@@ -26,9 +29,8 @@ _IDLE_SECONDS = 1.0
 
 
 def default_threads() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    granted = schedulers.granted_cores() or cores
-    return math.ceil(min(cores, granted, control_groups.core_quota(), _MOST_DEFAULT_THREADS))
+    cores = cpu_count() or 1
+    return min(cores, schedulers.granted_cores() or cores, _MOST_DEFAULT_THREADS)
 
 
 class Crew:

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from proxinv_sparse._runtime import control_groups
+from proxinv_sparse._runtime import control_groups, parallel
 from proxinv_sparse._runtime.memory import available_memory
 from proxinv_sparse._runtime.parallel import default_threads
 
@@ -22,7 +22,7 @@ def machine(monkeypatch, tmp_path):
     """64 GB and 6 cores. Call it with /proc/self/cgroup, the mounts, and the files of each group."""
     period = [next(PERIODS)]
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=64 * GB, total=64 * GB))
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(6), raising=False)
+    monkeypatch.setattr(parallel, "cpu_count", lambda: 6)
     monkeypatch.setattr(control_groups, "_PROCESS", tmp_path)
     monkeypatch.setattr(control_groups, "_period", lambda: -1 - period[0])
     for name in [name for name in os.environ if name.startswith("SLURM_")]:
@@ -43,17 +43,13 @@ def machine(monkeypatch, tmp_path):
     return set_up
 
 
-def v2(limit="max", used=0, stat="", high="max", cpu="max 100000"):
-    names = "memory.max", "memory.current", "memory.stat", "memory.high", "cpu.max"
-    return dict(zip(names, (limit, used, stat, high, cpu), strict=True))
+def v2(limit="max", used=0, stat="", high="max"):
+    names = "memory.max", "memory.current", "memory.stat", "memory.high"
+    return dict(zip(names, (limit, used, stat, high), strict=True))
 
 
 def v1(limit=NO_LIMIT_V1, used=0, stat=""):
     return {"memory.limit_in_bytes": limit, "memory.usage_in_bytes": used, "memory.stat": stat}
-
-
-def quota(microseconds):
-    return {"cpu.cfs_quota_us": microseconds, "cpu.cfs_period_us": 100000}
 
 
 UNIFIED = [("/", "cg", "cgroup2 cgroup2 rw,nsdelegate")]
@@ -63,17 +59,16 @@ def split(root):
     return [(root, "mem", "cgroup cgroup rw,memory"), (root, "cpu", "cgroup cgroup rw,cpu,cpuacct")]
 
 
-#: The machine, then the GB and the threads that it leaves.
+#: The machine, then the GB that it leaves.
 HOSTS = {
-    "no limit": ("0::/a", UNIFIED, {"cg/a": v2(used=GB)}, 64, 6),
+    "no limit": ("0::/a", UNIFIED, {"cg/a": v2(used=GB)}, 64),
     "no limit, version 1": (
         "4:memory:/\n2:cpu,cpuacct:/",
         split("/"),
-        {"mem": v1(), "cpu": quota(-1)},
+        {"mem": v1()},
         64,
-        6,
     ),
-    "container": ("0::/", UNIFIED, {"cg": v2(4 * GB, GB, cpu="150000 100000")}, 3, 2),
+    "container": ("0::/", UNIFIED, {"cg": v2(4 * GB, GB)}, 3),
     "container full of cache": (
         "0::/",
         UNIFIED,
@@ -83,74 +78,74 @@ HOSTS = {
             )
         },
         5,
-        6,
     ),
     "container, version 1": (
         "4:memory:/docker/f00\n3:cpuset:/\n2:cpu,cpuacct:/docker/f00",
         split("/docker/f00"),
-        {"mem": v1(4 * GB, 3 * GB, f"active_file 0\ntotal_active_file {GB}"), "cpu": quota(20000)},
+        {"mem": v1(4 * GB, 3 * GB, f"active_file 0\ntotal_active_file {GB}")},
         2,
-        1,
     ),
     "limit above a container": (
         "4:memory:/pod/box",
         split("/pod/box"),
         {"mem": v1(used=GB, stat=f"hierarchical_memory_limit {3 * GB}")},
         2,
-        6,
     ),
     "Slurm job above its task": (
         "0::/slurm/job/step/task",
         UNIFIED,
         {"cg/slurm/job": v2(8 * GB, 5 * GB), "cg/slurm/job/step/task": v2(used=GB), "cg/other": v2(GB)},
         3,
-        6,
     ),
     "Slurm, version 1 beside version 2": (
         "4:memory:/slurm/job\n2:cpu,cpuacct:/slurm/job\n1:name=systemd:/other\n0::/other",
         split("/") + UNIFIED,
-        {"mem/slurm/job": v1(8 * GB, GB), "mem/other": v1(GB), "cpu/slurm": quota(300000), "cg/other": {}},
+        {"mem/slurm/job": v1(8 * GB, GB), "mem/other": v1(GB), "cg/other": {}},
         7,
-        3,
     ),
     "systemd slice fuller than its unit": (
         "0::/a.slice/b:c.service",
         UNIFIED,
         {
-            "cg/a.slice": v2(16 * GB, 15 * GB, cpu="400000 100000"),
-            "cg/a.slice/b:c.service": v2(4 * GB, GB, cpu="50000 10000"),
+            "cg/a.slice": v2(16 * GB, 15 * GB),
+            "cg/a.slice/b:c.service": v2(4 * GB, GB),
         },
         1,
-        4,
     ),
-    "MemoryHigh": ("0::/a", UNIFIED, {"cg/a": v2(8 * GB, GB, high=4 * GB)}, 3, 6),
-    "over the limit": ("0::/a", UNIFIED, {"cg/a": v2(used=5 * GB, high=4 * GB)}, 0, 6),
-    "a space in the mount point": ("0::/", [("/", "c g", "cgroup2 none rw")], {"c g": v2(GB)}, 1, 6),
-    "a limit with no statistics": ("0::/", UNIFIED, {"cg": {"memory.max": 2 * GB}}, 2, 6),
-    "outside the namespace": ("0::/../other", UNIFIED, {"cg": v2(GB), "other": v2(GB)}, 64, 6),
-    "nonsense": ("?\n0::/", UNIFIED, {"cg": v2("much", "", "a b c", cpu="0 0")}, 64, 6),
+    "MemoryHigh": ("0::/a", UNIFIED, {"cg/a": v2(8 * GB, GB, high=4 * GB)}, 3),
+    "over the limit": ("0::/a", UNIFIED, {"cg/a": v2(used=5 * GB, high=4 * GB)}, 0),
+    "a space in the mount point": ("0::/", [("/", "c g", "cgroup2 none rw")], {"c g": v2(GB)}, 1),
+    "a limit with no statistics": ("0::/", UNIFIED, {"cg": {"memory.max": 2 * GB}}, 2),
+    "outside the namespace": ("0::/../other", UNIFIED, {"cg": v2(GB), "other": v2(GB)}, 64),
+    "nonsense": ("?\n0::/", UNIFIED, {"cg": v2("much", "", "a b c")}, 64),
 }
 
 
 @pytest.mark.skipif(os.name != "posix", reason="the mock folders have POSIX names")
 @pytest.mark.parametrize("host", HOSTS)
 def test_control_groups(machine, host):
-    *files, gigabytes, threads = HOSTS[host]
+    *files, gigabytes = HOSTS[host]
     machine(*files)
-    assert (available_memory(), default_threads()) == (gigabytes * GB, threads)
+    assert available_memory() == gigabytes * GB
 
 
 def test_a_system_without_control_groups():
     assert (available_memory(), default_threads()) == (64 * GB, 6)
 
 
+@pytest.mark.parametrize(("cores", "threads"), [(1, 1), (3, 3), (64, 8)])
+def test_the_cores_that_joblib_counts_set_the_threads(monkeypatch, cores, threads):
+    monkeypatch.setattr(parallel, "cpu_count", lambda: cores)
+    assert default_threads() == threads
+
+
 def test_use_is_read_every_time_and_limits_only_now_and_then(machine, monkeypatch, tmp_path):
     machine("0::/", UNIFIED, {"cg": v2(4 * GB, GB)})
-    assert (available_memory(), default_threads()) == (3 * GB, 6)
-    machine("0::/", UNIFIED, {"cg": v2(8 * GB, 2 * GB, cpu="1 1")})
-    assert (available_memory(), default_threads()) == (2 * GB, 6)
+    assert available_memory() == 3 * GB
+    machine("0::/", UNIFIED, {"cg": v2(8 * GB, 2 * GB)})
+    assert available_memory() == 2 * GB
     monkeypatch.setattr(control_groups, "_period", lambda: -0.5)
-    assert (available_memory(), default_threads()) == (6 * GB, 1)
+    assert available_memory() == 6 * GB
 
 
 @pytest.fixture
