@@ -3,10 +3,10 @@
 import importlib as _importlib
 import typing as _typing
 
-from ._interface import first_pickles as _first_pickles
+from ._interface import pickles as _pickles
 from ._version import __version__
 
-_first_pickles.register()
+_pickles.register()
 
 __all__ = [
     "Armijo",
@@ -55,7 +55,9 @@ else:
     def __getattr__(name: str) -> object:
         for home, names in _HOMES.items():
             if name in names:
-                return globals().setdefault(name, getattr(_importlib.import_module(home, __name__), name))
+                found = getattr(_importlib.import_module(home, __name__), name)
+                found.__module__ = __name__  # which is how a pickle names it
+                return globals().setdefault(name, found)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

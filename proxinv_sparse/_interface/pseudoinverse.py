@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any, Self, Unpack, cast
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
 from numpy import ndarray
 from numpy.typing import ArrayLike
@@ -25,6 +26,7 @@ from .solved import gathered
 from .view import View
 
 _UPRIGHT = Orientation()
+_MATVEC_TAKES_ROWS = tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 18)
 
 
 class PseudoInverse(LinearOperator):
@@ -156,7 +158,7 @@ class PseudoInverse(LinearOperator):
 
     def to_dask(self) -> Any:
         """A lazy Dask array in chunks of whole columns. A chunk is solved for each time it is computed."""
-        return cluster.lazy_array(self._view)
+        return cluster.lazy_array(PseudoInverse(self._view.problem, self._orientation))
 
     def null_space(self) -> ndarray:
         """An orthonormal basis of the null space of M, of shape (n, nullity). ``P.H`` gives that of Mᴴ."""
@@ -176,21 +178,30 @@ class PseudoInverse(LinearOperator):
 
     # SciPy's own dot, matvec and matmat would replace our errors with vaguer ones.
     def dot(self, x: Any) -> Any:
-        return super().dot(x) if isinstance(x, LinearOperator) or np.isscalar(x) else self.matvec(x)
+        return super().dot(x) if isinstance(x, LinearOperator) or np.isscalar(x) else self.matmat(x)
 
     def __matmul__(self, x: Any) -> Any:
         # From 1.18 on, SciPy would take a 0-d array for a scalar, and advise `*`.
         return super().__matmul__(x) if np.isscalar(x) else self.dot(x)
 
-    def matvec(self, x: Any) -> ndarray:
+    def matmat(self, x: Any) -> ndarray:
         return converged(self._view.job(x).result()).x
 
-    matmat = _matvec = _matmat = matvec
+    def matvec(self, x: Any) -> ndarray:
+        """From SciPy 1.18 on, the vectors of a stack lie along its last axis. `matmat` takes columns."""
+        if _MATVEC_TAKES_ROWS and not sp.issparse(x):
+            stack, (n, m) = np.asanyarray(x), self.shape
+            if stack.ndim > 1 and stack.shape[-1] == m and stack.shape != (m, 1):
+                return self.matmat(stack.reshape(-1, m).T).T.reshape(*stack.shape[:-1], n)
+        return self.matmat(x)
+
+    def rmatmat(self, x: Any) -> ndarray:
+        return self._adjoint().matmat(x)
 
     def rmatvec(self, x: Any) -> ndarray:
         return self._adjoint().matvec(x)
 
-    rmatmat = _rmatvec = _rmatmat = rmatvec
+    _matmat, _matvec, _rmatmat, _rmatvec = matmat, matvec, rmatmat, rmatvec
 
     def _adjoint(self) -> "PseudoInverse":
         return PseudoInverse(self._owner, self._orientation.flipped(conjugate=False))
@@ -203,16 +214,19 @@ class PseudoInverse(LinearOperator):
         if self._owner is not self:
             return {"owner": self._owner, **vars(self._orientation)}
         problem = self._view.problem
-        return {"M": problem.matrix, "options": as_given(problem.settings)}
+        return {"M": problem.matrix, "options": as_given(problem.settings), **vars(self._orientation)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "owner" in state:
-            PseudoInverse.__init__(self, state["owner"], Orientation(state["adjoint"], state["conjugate"]))
-        else:
-            problem = state.get("problem") or Problem(
-                state["M"], checked_settings(state["options"]), checked=True
-            )
-            PseudoInverse.__init__(self, problem)
+        source = state["owner"] if "owner" in state else state.get("problem")
+        if source is None:
+            source = Problem(state["M"], checked_settings(state["options"]), checked=True)
+        orientation = Orientation(state.get("adjoint", False), state.get("conjugate", False))
+        PseudoInverse.__init__(self, source, orientation)
+
+    @classmethod
+    def _parcel(cls, name: str, packed: bytes) -> cluster.Parcel:
+        """Pickles of `to_dask` arrays call this, so its name and arguments must stay."""
+        return cluster.Parcel(None, name, packed)
 
 
 def first_problem(M: MatrixLike, settings: Settings) -> Problem:

@@ -23,9 +23,15 @@ class FileFormatError(ValueError):
         place = self.path if self.line is None else f"{self.path}, line {self.line}"
         return f"{place}: {self.cause}"
 
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        """A pickle names only what is public."""
+        return ValueError, (str(self),)
+
 
 class FileFormatWarning(UserWarning):
     """A file could mean two things. The message says which was taken, and how to ask for the other."""
+
+    __module__ = "proxinv_sparse"
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Blocks of columns as Dask tasks. Scheduling, retries and recovery from lost workers are Dask's."""
 
+import operator
 import pickle
 import secrets
 import threading
@@ -15,6 +16,7 @@ from numpy import ndarray
 
 from ..._io.store import Store
 from ..._runtime.extras import import_extra
+from ..pickles import resolved
 from ..result import ConvergenceError
 from ..view import View
 from .filling import Order, Written, filled
@@ -25,7 +27,7 @@ _CHUNK_COLUMNS, _MOST_CHUNK_BYTES = 64, 2**27
 _RETRIES = 2
 
 # Dask may spill or drop a worker's copy of a parcel between tasks. The latest set-up must outlast that.
-_latest: dict[str, View] = {}
+_latest: dict[str, Any] = {}
 _unpacking = threading.Lock()
 
 
@@ -34,9 +36,10 @@ class Parcel:
 
     Unlike scattered data it survives the loss of every worker. It travels as bytes, which the scheduler
     never opens and each worker opens once, so that the worker's tasks share one set-up.
+    P is a `View`, or a `PseudoInverse` where users may store the pickle.
     """
 
-    def __init__(self, P: View | None, name: str = "", packed: bytes | None = None) -> None:
+    def __init__(self, P: Any, name: str = "", packed: bytes | None = None) -> None:
         self._P, self._packed = P, packed
         self.name = name or f"proxinv-operator-{secrets.token_hex(16)}"
 
@@ -57,10 +60,13 @@ class Parcel:
                     _latest.clear()
                     _latest[self.name] = pickle.loads(self.packed())
                 self._P = _latest[self.name]
-            return self._P
+            return self._P if isinstance(self._P, View) else self._P._view
+
+    def __call__(self, picked: ndarray) -> ndarray:
+        return _solve_chunk(picked, self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Parcel, (None, self.name, self.packed())
+        return resolved("PseudoInverse")._parcel, (self.name, self.packed())
 
     def delayed(self) -> Any:
         return _dask("dask").delayed(self, name=self.name, traverse=False)
@@ -141,16 +147,19 @@ def _save_blocks(task: _Task, parcel: Parcel) -> list[Written]:
     return [*done.values(), *filled(P, task.order, rest, P.settings.threads or 1)]
 
 
-def lazy_array(P: View) -> Any:
+def lazy_array(inverse: Any) -> Any:
+    """Of a `PseudoInverse` that nobody will update. The graph names nothing of ours but that class."""
+    parcel = Parcel(inverse)
+    P = parcel.opened()
     array, (rows, count), dtype = _dask("dask.array"), P.shape, P.column_dtype
     if 0 in P.shape:
         return array.zeros(P.shape, dtype=dtype)
     width = int(np.clip(_MOST_CHUNK_BYTES // (rows * dtype.itemsize), 1, _CHUNK_COLUMNS))
-    places, parcel = array.arange(count, chunks=width), Parcel(P)
+    places = array.arange(count, chunks=width)
     return array.map_blocks(
-        _solve_chunk,
-        places,
+        operator.call,
         parcel.delayed(),
+        places,
         name=parcel.name.replace("operator", "columns"),
         new_axis=0,
         chunks=((rows,), *places.chunks),
