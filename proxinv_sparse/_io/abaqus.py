@@ -54,7 +54,7 @@ def from_abaqus(table: TextTable, reading: Reading) -> sp.csr_array:
             "Drop them from a solution, or renumber those nodes to put them elsewhere"
         )
     symmetry = reading.symmetry or ("general" if lists_both_triangles(shape, rows, columns) else "symmetric")
-    return from_entries(shape, rows, columns, values[:, 4], symmetry, table.lines.__getitem__)
+    return from_entries(shape, rows, columns, values[:, 4], symmetry, table.line_of)
 
 
 def start_of_loads(text: bytes) -> int | None:
@@ -81,10 +81,10 @@ def placed_loads(loads: TextTable, entries: np.ndarray) -> sp.coo_array:
     else:
         raise FileFormatError(
             "these loads and the matrix are not numbered alike. Write both with one Abaqus *MATRIX OUTPUT",
-            loads.lines[0],
+            loads.line_of(0),
         )
     if (first := first_true(absent)) is not None:
-        raise FileFormatError("the matrix has no row for this load", loads.lines[first])
+        raise FileFormatError("the matrix has no row for this load", loads.line_of(first))
     return sp.coo_array(
         (loads.values[:, -1], (rows.astype(np.int64), np.zeros(rows.size, int))), shape=(size, 1)
     )

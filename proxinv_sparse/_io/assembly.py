@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
+from .._algebra.validity import compressed_flaw
 from .errors import FileFormatError
 from .limits import require_sparse_memory
 
@@ -22,6 +23,17 @@ def is_whole(values: np.ndarray) -> bool:
     return bool((values == np.floor(values.real)).all())
 
 
+def counts_upwards(numbers: np.ndarray) -> bool:
+    return numbers.size > 1 and numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
+
+
+def check_size(shape: tuple[int, int], count: int, symmetry: Symmetry, line: int | None) -> None:
+    """Refuse a declared size that cannot be, or would not fit in memory."""
+    if symmetry != "general" and shape[0] != shape[1]:
+        raise FileFormatError(f"a {symmetry} matrix must be square, not {shape[0]} x {shape[1]}", line)
+    require_sparse_memory(shape, count if symmetry == "general" else 2 * count, line)
+
+
 def zero_based(indices: np.ndarray, size: int, what: str, line_of: LineOfEntry) -> np.ndarray:
     """Check indices that count from 1, held as integers or floats, and count them from 0."""
     wrong = (indices < 1) | (indices > size) | (indices != np.floor(indices))
@@ -33,22 +45,16 @@ def zero_based(indices: np.ndarray, size: int, what: str, line_of: LineOfEntry) 
     return (indices - 1).astype(np.int32 if size < 2**31 else np.int64)
 
 
-def from_columns(
-    shape: tuple[int, int], pointers: np.ndarray, rows: np.ndarray, values: np.ndarray
-) -> sp.csc_array:
-    """Compressed columns from a binary file. SciPy's compiled code would trust them, and crash."""
-    if pointers.dtype.kind not in "iu" or rows.dtype.kind not in "iu":
-        raise FileFormatError("the indices of the sparse matrix are not integers")
-    if pointers.shape != (shape[1] + 1,) or pointers[0] != 0 or (pointers[1:] < pointers[:-1]).any():
-        raise FileFormatError("the pointers of the sparse matrix do not fit its shape, or do not rise from 0")
+def from_compressed(
+    layout: str, shape: tuple[int, ...], values: np.ndarray, indices: np.ndarray, pointers: np.ndarray
+) -> sp.sparray:
+    """The CSR, CSC or BSR arrays of a binary file."""
+    if (cause := compressed_flaw(layout, shape, values, indices, pointers)) is not None:
+        raise FileFormatError(f"the sparse matrix is not valid: {cause}")
     count = int(pointers[-1])
-    if rows.ndim != 1 or values.ndim != 1 or count > min(rows.size, values.size):
-        raise FileFormatError(f"the sparse matrix declares {count} entries but holds fewer")
-    rows = rows[:count]
-    if count and not 0 <= int(rows.min()) <= int(rows.max()) < shape[0]:
-        raise FileFormatError("an index of the sparse matrix lies outside its shape")
-    require_sparse_memory(shape, count)
-    return sp.csc_array((in_double_precision(values[:count]), rows, pointers), shape=shape, copy=True)
+    require_sparse_memory(shape, values[:count].size)
+    arrays = in_double_precision(values[:count]), indices[:count], pointers
+    return getattr(sp, f"{layout}_array")(arrays, shape=shape, copy=True)
 
 
 def in_double_precision(values: np.ndarray) -> np.ndarray:
@@ -56,6 +62,15 @@ def in_double_precision(values: np.ndarray) -> np.ndarray:
         raise FileFormatError(f"the array holds {values.dtype} data, not numbers")
     with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is refused later, by position
         return values.astype(np.complex128 if values.dtype.kind == "c" else np.float64, copy=False)
+
+
+def from_triplets(
+    shape: tuple[int, int], indices: np.ndarray, values: np.ndarray, symmetry: Symmetry, line_of: LineOfEntry
+) -> sp.csr_array:
+    """As `from_entries`, for two unchecked columns of indices that count from 1."""
+    rows = zero_based(indices[:, 0], shape[0], "row index", line_of)
+    columns = zero_based(indices[:, 1], shape[1], "column index", line_of)
+    return from_entries(shape, rows, columns, values, symmetry, line_of)
 
 
 def from_entries(

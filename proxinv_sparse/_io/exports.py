@@ -1,18 +1,20 @@
 """Text that solvers write with its sizes on top, and the names of the exports that are not read."""
 
 import re
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from .assembly import Symmetry, Table, from_columns, from_entries, is_whole, zero_based
-from .delimited import TextTable, find_delimiter, read_delimited, split_cells
+from .assembly import Symmetry, Table, check_size, from_compressed, from_triplets, is_whole
+from .delimited import TextTable, find_delimiter, read_delimited
 from .errors import FileFormatError, blaming
 from .limits import require_sparse_memory
+from .matrix_market import read_below_banner
 from .numerals import parse_real
 from .reading import Reading
+from .rows import split_cells
 from .source import line_at, load, plain_text
 
 _NOT_READ = {
@@ -55,7 +57,7 @@ class _Export:
 
     def body(self, columns: int) -> TextTable:
         if not self.next_cells:
-            return TextTable(np.empty((0, columns)), [], [])
+            return TextTable(np.empty((0, columns)), lambda row: None, [], [], [])
         table = read_delimited(self.text, replace(self.reading, header=False), start=self.start)
         if table.values.shape[1] != columns or table.names:
             raise FileFormatError(f"expected {columns} numbers on each line below the sizes", self.line + 1)
@@ -65,14 +67,12 @@ class _Export:
         table = self.body(3)
         if len(table.values) != count:
             raise FileFormatError(f"{count} entries are declared, but {len(table.values)} follow", self.line)
-        if min(shape) < 0 or (symmetry != "general" and shape[0] != shape[1]):
-            raise FileFormatError(f"a {symmetry} matrix cannot be {shape[0]} x {shape[1]}", self.line)
-        require_sparse_memory(shape, 2 * count, self.line)
-        indices, line_of = table.values[:, :2].real, table.lines.__getitem__
+        if min(shape) < 0:
+            raise FileFormatError(f"a matrix cannot be {shape[0]} x {shape[1]}", self.line)
+        check_size(shape, count, symmetry, self.line)
+        indices = table.values[:, :2].real
         indices = indices + ((indices == 0).any() if base is None else 1 - base)
-        rows = zero_based(indices[:, 0], shape[0], "row index", line_of)
-        columns = zero_based(indices[:, 1], shape[1], "column index", line_of)
-        return from_entries(shape, rows, columns, table.values[:, 2], symmetry, line_of)
+        return from_triplets(shape, indices, table.values[:, 2], symmetry, table.line_of)
 
 
 def _with_sizes(text: bytes, reading: Reading) -> _Export | None:
@@ -123,6 +123,28 @@ def _cholmod(export: _Export) -> Table | None:
     return export.entries((height, width), count, None, "symmetric" if half else "general")
 
 
+def _matrix_market(export: _Export, table_is_likely: bool) -> Table | None:
+    """With no banner. Unless a title says so, this is a guess that the entries must bear out."""
+    sizes, reading, titles = export.sizes, export.reading, export.titles
+    if len(sizes) not in (2, 3) or not export.next_cells:
+        return None
+    words = {"object": "matrix", "format": ("array", "coordinate")[len(sizes) - 2], "symmetry": "general"}
+    if re.search(rb"matrix\W?market", titles, re.I):
+        return read_below_banner(export.text, len(titles), words)
+    is_told = reading.layout or reading.header is False or re.search(rb'(?mi)^[ "]*[a-z].*[,;\t]', titles)
+    could_be_chance = table_is_likely or len(sizes) == 2 or min(sizes) < 2 or sizes[2] < 3
+    if len(export.next_cells) == len(sizes) and (is_told or could_be_chance):
+        return None
+    with suppress(FileFormatError):
+        table = read_below_banner(export.text, len(titles), words)
+        reading.guesses.append(
+            f"line {export.line} was taken as the sizes of a Matrix Market file with no banner. "
+            "If it is, put '% Matrix Market' above it; if it is data, pass header=False and layout"
+        )
+        return table
+    return None
+
+
 def _mfem_csr(export: _Export) -> Table | None:
     """One column: the height, then pointers, column indices and values, all counted from 1."""
     if len(export.sizes) != 1 or export.sizes[0] < 2 or export.next_cells != ["1"]:
@@ -135,13 +157,12 @@ def _mfem_csr(export: _Export) -> Table | None:
     if not is_whole(columns) or columns.real.min() < 1 or (np.diff(pointers.real) < 0).any():
         return None
     width = max(height, int(columns.real.max()))
-    require_sparse_memory((height, width), values.size)
     export.reading.guesses.append(
         f"the column of numbers was taken as MFEM's PrintCSR of a {height} x {width} matrix. "
         "PrintMM writes a file that says so. If it is a vector, pass layout='dense'"
     )
     pointers, columns = (indices.real.astype(np.int64) - 1 for indices in (pointers, columns))
-    return from_columns((width, height), pointers, columns, values).T
+    return from_compressed("csr", (height, width), values, columns, pointers)
 
 
 def _hypre(export: _Export) -> Table | None:
@@ -201,7 +222,7 @@ def _joined(parts: list[_Export], axes: int) -> Table:
             wrong = ((indices < firsts[0]) | (indices > lasts[-1]) | (indices % 1 != 0)).any(axis=1)
             if wrong.any():
                 cause = f"as a hypre IJ file, this has an index outside its ranges. {advice}"
-                raise FileFormatError(cause, table.lines[wrong.argmax()])
+                raise FileFormatError(cause, table.line_of(int(wrong.argmax())))
             if axes == 1 and len(indices) != last - first + 1:
                 cause = f"the hypre IJ vector declares {last - first + 1} values, but {len(indices)} follow"
                 raise FileFormatError(cause, part.line)
@@ -212,19 +233,15 @@ def _joined(parts: list[_Export], axes: int) -> Table:
     return sp.csr_array((values[:, -1], (indices[:, 0], indices[:, -1] * (axes - 1))), shape=shape)
 
 
-_READERS: tuple[Callable[[_Export], Table | None], ...] = (
-    _freefem_matrix,
-    _freefem_vector,
-    _cholmod,
-    _mfem_csr,
-    _hypre,
-)
-
-
-def read_export(text: bytes, reading: Reading) -> Table | None:
-    """None if the text is in none of these formats."""
+def read_export(text: bytes, reading: Reading, *, table_is_likely: bool = False) -> Table | None:
+    """None if the text is in none of these formats, or the caller said that it is a table."""
+    if reading.layout in ("dense", "indexed") or reading.header:
+        return None
     if b"Vec Object:" in text[:_HEAD_BYTES]:  # PETSc's view of a vector
         return read_delimited(re.sub(rb"(?m)^Process \[\d+\]", b"", text), reading).values
-    export = _with_sizes(text, reading)
-    tables = (reader(export) for reader in _READERS) if export else ()
-    return next((table for table in tables if table is not None), None)
+    if (export := _with_sizes(text, reading)) is None:
+        return None
+    for reader in _freefem_matrix, _freefem_vector, _cholmod, _mfem_csr, _hypre:
+        if (table := reader(export)) is not None:
+            return table
+    return _matrix_market(export, table_is_likely)

@@ -9,18 +9,19 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.linalg import norm
 
-from .assembly import LineOfEntry, Symmetry, Table, first_true, from_entries, zero_based
+from .assembly import LineOfEntry, Symmetry, Table, check_size, first_true, from_entries, zero_based
 from .errors import FileFormatError, quoted
 from .limits import require_memory, require_sparse_memory
-from .numerals import parse_count, parse_real
+from .numerals import parse_count, parse_plain, parse_real
 
 # The line that gives the type, then the line of Fortran formats.
 _MATRIX_HEADER = re.compile(
-    rb"^[ \t]*[a-z]{3}(?:[ \t]+[+-]?\d+){3,4}[ \t]*\n\s*\([ \t\dx,(]*i", re.IGNORECASE | re.MULTILINE
+    rb"^[ \t]*[a-z]{3}(?:[ \t]+[+-]?\d+){3,4}[ \t]*\n\s*(?:\([ \t\dx,(]*i|\d*i\d)",
+    re.IGNORECASE | re.MULTILINE,
 )
 _SUPPLEMENT_HEADER = re.compile(
     rb"^(?:ord|rhs|sln|est|evl|svl|evc|svc|sbv|sbm|sbp|ipt|icv|lvl|geo|avl)"
-    rb"[lrs ][dse ].{9} [rcip](?:[ \t]+\d+){2,3}[ \t]*\n\s*\(",
+    rb"[lrs ][dse ].{9} [rcip](?:[ \t]+\d+){2,3}[ \t]*\n\s*(?:\(|[\dp,]*[iedfg][sn]?\d)",
     re.IGNORECASE | re.MULTILINE,
 )
 _RHS_HEADER = re.compile(rb"\s*([fm][a-z ]{0,2})\s*(\S+)(?:\s+(\S+))?\s*", re.IGNORECASE)
@@ -29,6 +30,11 @@ _FORMAT = re.compile(
     rb"\((?:(?P<margin>\d{1,2})x,?)?(?P<count>\d{0,4})(?P<group>\((?:(?P<before>\d{1,2})x,?)?(?P<times>\d{0,2}))?"
     rb"(?P<letter>i|es|en|[edfg])(?P<width>\d{1,3})(?:\.(?P<decimals>\d{1,2})(?:e\d+)?)?"
     rb"(?(group)(?:,(?P<after>\d{1,2})x)?\))(?:,\d{1,2}x)?\)"
+)
+# Some writers leave out the outer brackets.
+_WRITTEN_FORMAT = re.compile(
+    rb"(?<!\S)(?:-?\d+p,?)?\d*[iedfg][sn]?\d[\d.e]*(?!\S)|(?:(?<!\S)\d+)?\((?:[^()]|\([^()]*\))*\)",
+    re.IGNORECASE,
 )
 _EXPONENT = re.compile(rb"[\d.][edq+-]", re.IGNORECASE)
 _SYMMETRIES: dict[str, Symmetry] = {
@@ -174,15 +180,9 @@ def _split_fields(
 
 def _parse_fields(fields: list[bytes], line_of: LineOfEntry) -> np.ndarray:
     # Old compilers wrote a blank for the plus sign of an exponent.
-    joined = b"\n".join(fields).translate(_FORTRAN_LETTERS).replace(b"E ", b"E+")
-    words = joined.split(b"\n") if fields else []
-    if not joined.translate(None, b"0123456789+-.E \n"):
-        try:
-            numbers = np.fromiter(map(float, words), np.float64, len(words))
-            if np.isfinite(numbers).all():
-                return numbers
-        except ValueError:
-            pass  # the loop below reads rarer spellings, and names what it cannot
+    plain = parse_plain(b"\n".join(fields).translate(_FORTRAN_LETTERS).replace(b"E ", b"E+"))
+    if plain is not None and plain.shape == (len(fields), 1):
+        return plain.ravel()
     numbers = np.empty(len(fields))
     for entry, field in enumerate(fields):
         word = re.sub(r"(?<=\d[deDE]) (?=\d)", "+", field.decode(errors="replace").strip())
@@ -193,7 +193,7 @@ def _parse_fields(fields: list[bytes], line_of: LineOfEntry) -> np.ndarray:
 
 def _parse_format(written: bytes) -> _Format | None:
     """One repeated kind of field, with a scale factor and skipped columns: (1P,4E20.12) or (3(1X,E11.4))."""
-    bare = b"".join(written.lower().split())
+    bare = b"".join((written if written.startswith(b"(") else b"(%s)" % written).lower().split())
     scale, match = _SCALE.search(bare), _FORMAT.fullmatch(_SCALE.sub(b"", bare, count=1))
     if match is None:
         return None
@@ -213,7 +213,7 @@ def _read_formats(cards: _Cards, needed: int) -> list[_Format]:
     """The first `needed` formats, and any valid ones after them. Writers leave anything in unused places."""
     ((line, card),) = cards.take(1, "formats")
     formats: list[_Format] = []
-    for written in re.findall(rb"\((?:[^()]|\([^()]*\))*\)", card):
+    for written in _WRITTEN_FORMAT.findall(card):
         if (layout := _parse_format(written)) is None:
             if len(formats) >= needed:
                 break
@@ -302,11 +302,8 @@ def _read_type(cards: _Cards) -> tuple[str, Symmetry, tuple[int, int], int]:
         parse_count(word, f"the number of {name}", line)
         for name, word in zip(("rows", "columns", "entries"), words, strict=False)
     )
-    symmetry = _SYMMETRIES[structure]
-    if symmetry != "general" and rows != columns:
-        raise FileFormatError(f"a {symmetry} matrix must be square, not {rows} x {columns}", line)
-    require_sparse_memory((rows, columns), count if symmetry == "general" else 2 * count, line)
-    return field, symmetry, (rows, columns), count
+    check_size((rows, columns), count, _SYMMETRIES[structure], line)
+    return field, _SYMMETRIES[structure], (rows, columns), count
 
 
 def _read_vectors(
@@ -322,14 +319,10 @@ def _read_vectors(
     return from_entries(shape, rows, columns, values, "general", line_of)
 
 
-def is_supplement(text: bytes) -> bool:
-    return bool(_SUPPLEMENT_HEADER.search(text, 0, _HEADER_BYTES))
-
-
-def read_supplement(text: bytes, guesses: list[str]) -> Table:
-    """The vectors of a Rutherford-Boeing supplementary file: right-hand sides, solutions or estimates."""
-    header = _SUPPLEMENT_HEADER.search(text, 0, _HEADER_BYTES)
-    assert header is not None
+def read_supplement(text: bytes, guesses: list[str]) -> Table | None:
+    """The vectors of a Rutherford-Boeing supplementary file, or None if the text is not one."""
+    if (header := _SUPPLEMENT_HEADER.search(text, 0, _HEADER_BYTES)) is None:
+        return None
     cards = _Cards(text, header.start(), guesses)
     ((line, card),) = cards.take(1, "type")
     kind, storage, field = card[:3].lower(), card[4:5].lower(), card[15:16].decode().lower()

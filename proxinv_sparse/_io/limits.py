@@ -19,10 +19,10 @@ def require_memory(size: int, what: str, line: int | None = None) -> None:
         )
 
 
-def require_sparse_memory(shape: tuple[int, int], entries: int, line: int | None = None) -> None:
+def require_sparse_memory(shape: tuple[int, ...], entries: int, line: int | None = None) -> None:
     """Allow for triplets and compressed rows side by side, and a vector along each dimension."""
     size = 16 * sum(shape) + 48 * entries
-    require_memory(size, f"a {shape[0]} x {shape[1]} matrix with {entries} entries", line)
+    require_memory(size, f"a {' x '.join(map(str, shape))} matrix with {entries} entries", line)
 
 
 class ExpansionBudget:

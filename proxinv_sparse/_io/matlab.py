@@ -16,7 +16,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from .assembly import Table, from_columns, in_double_precision
+from .assembly import Table, from_compressed, in_double_precision
 from .errors import blaming_damage
 from .limits import ExpansionBudget, require_memory
 from .matlab_hdf5 import read_version_7_3
@@ -136,12 +136,10 @@ class _Reader:
         with blaming_damage("MATLAB file"):
             if flags & 0xFF != _SPARSE_CLASS:
                 return self._values(flags, parts).reshape(shape, order="F")
-            height, width = shape
             rows, pointers = self._numbers(parts[0]), self._numbers(parts[1])
-            if flags & _LOGICAL_FLAG and len(parts[2][1]) <= rows.size:
-                # MATLAB tags these single bytes as doubles.
-                return from_columns((height, width), pointers, rows, np.frombuffer(parts[2][1], np.uint8))
-            return from_columns((height, width), pointers, rows, self._values(flags, parts[2:]))
+            is_logical = flags & _LOGICAL_FLAG and len(parts[2][1]) <= rows.size  # bytes, tagged as doubles
+            values = np.frombuffer(parts[2][1], np.uint8) if is_logical else self._values(flags, parts[2:])
+            return from_compressed("csc", shape, values, rows, pointers)
 
     def _values(self, flags: int, parts: list[_Element]) -> np.ndarray:
         real = self._numbers(parts[0])

@@ -1,18 +1,19 @@
 """MATLAB 7.3 files, which are HDF5 with every array transposed."""
 
 import io
+import re
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._runtime.extras import import_extra
-from .assembly import Table, from_columns
+from .assembly import Table, from_compressed
 from .errors import FileFormatError, blaming_damage
 from .limits import ExpansionBudget, require_memory
 from .variables import Variable
 
-_NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")
+_NUMERIC_CLASS = re.compile(r"double|single|logical|u?int(8|16|32|64)")
 
 
 def read_version_7_3(data: bytes, budget: ExpansionBudget) -> dict[str, Variable]:
@@ -20,8 +21,8 @@ def read_version_7_3(data: bytes, budget: ExpansionBudget) -> dict[str, Variable
     variables = {}
 
     def visit(path: str, node: Any) -> None:
-        # Under #refs# and #subsystem# lie the contents of cells and objects.
-        if path.startswith("#") or not _class_of(node).startswith(_NUMERIC_CLASSES):
+        # Under #refs# and #subsystem# lie the contents of cells and objects. Older objects hold their own.
+        if path.startswith("#") or not _NUMERIC_CLASS.fullmatch(_class_of(node)) or _is_in_object(node):
             return
         if "MATLAB_sparse" in node.attrs:
             shape = int(node.attrs["MATLAB_sparse"]), node["jc"].size - 1
@@ -37,6 +38,10 @@ def read_version_7_3(data: bytes, budget: ExpansionBudget) -> dict[str, Variable
 def _class_of(node: Any) -> str:
     name = node.attrs.get("MATLAB_class", "")
     return name.decode() if isinstance(name, bytes) else name
+
+
+def _is_in_object(node: Any) -> bool:
+    return node.name != "/" and ("MATLAB_object_decode" in node.attrs or _is_in_object(node.parent))
 
 
 def _array(dataset: Any, budget: ExpansionBudget) -> np.ndarray:
@@ -61,4 +66,4 @@ def _sparse(group: Any, shape: tuple[int, int], budget: ExpansionBudget) -> Tabl
             _array(group[name], budget).ravel() if name in group else np.empty(0, int)
             for name in ("jc", "ir", "data")
         )
-    return from_columns(shape, pointers, rows, values)
+    return from_compressed("csc", shape, values, rows, pointers)

@@ -1,9 +1,15 @@
 """One strict reading of a written number, shared by the text formats."""
 
+import io
 import math
 import re
+from typing import Literal
+
+import numpy as np
 
 from .errors import FileFormatError, quoted
+
+DecimalMark = Literal[".", ","]
 
 _MANTISSA = r"(?:\d+(?:\.\d*)?|\.\d+)"
 _UNSIGNED = rf"{_MANTISSA}(?:[edq][+-]?\d+)?"
@@ -13,6 +19,29 @@ _REAL = re.compile(rf"([+-]?{_MANTISSA})(?:[edq]([+-]?\d+))?", _FLAGS)
 _LETTERLESS_EXPONENT = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})", _FLAGS)
 _COMPLEX = re.compile(rf"(?:([+-]?{_UNSIGNED}) *(?=[+-]))?([+-]?) *({_UNSIGNED}) ?(?:im?|j)", _FLAGS)
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", _FLAGS)
+_NUMBERS_ONLY = re.compile(r"""(?=\W*\d)[\d\s.,;|"'()+\-edqijm]*""", re.I)
+#: Numbers with a thousands separator, by their decimal mark.
+GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}([,' ]\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}([.' ]\d{3})+(,\d*)?"),
+}
+
+
+def is_numeric(content: str) -> bool:
+    return bool(_NUMBERS_ONLY.fullmatch(content))
+
+
+def parse_plain(lines: bytes, delimiter: str = " ", decimal: DecimalMark = ".") -> np.ndarray | None:
+    """Rows of plain decimals, in bulk. None if only a reading by cells can succeed, or say what is wrong."""
+    allowed = f"0123456789+-eEdD \t\n{delimiter}{decimal}".encode()
+    if delimiter == decimal or not lines.strip() or lines.translate(None, allowed):
+        return None
+    stream = io.BytesIO(lines.translate(bytes.maketrans(f"dD{decimal}".encode(), b"ee.")))
+    try:
+        rows = np.loadtxt(stream, delimiter=None if delimiter == " " else delimiter, ndmin=2, comments=None)
+    except ValueError:
+        return None
+    return rows if np.isfinite(rows).all() else None
 
 
 def parse_real(word: str, line: int | None) -> float:
@@ -27,8 +56,16 @@ def parse_real(word: str, line: int | None) -> float:
     return value
 
 
-def parse_real_or_complex(word: str, line: int) -> float | complex:
-    """As `parse_real`, and also 1+2j, (1+2j), 1+2i and 1 + 2im."""
+def parse_cell(cell: str, decimal: DecimalMark, line: int) -> float | complex:
+    """As `parse_real`, and also 1,234.5, 1+2j, (1+2j), 1+2i and 1 + 2im."""
+    if not cell:
+        raise FileFormatError("a cell is empty. Write 0 if it is meant as zero", line)
+    other = "," if decimal == "." else "."
+    if GROUPED[decimal].fullmatch(cell):
+        cell = re.sub(f"[{other}' ]", "", cell)
+    elif other in cell and is_numeric(cell):
+        raise FileFormatError(f"{quoted(cell)} does not fit this file's decimal mark, {decimal!r}", line)
+    word = cell.replace(decimal, ".")
     bare = word[1:-1].strip() if word.startswith("(") and word.endswith(")") else word
     if match := _COMPLEX.fullmatch(bare):
         return complex(parse_real(match[1] or "0", line), parse_real(match[2] + match[3], line))

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from .assembly import Table, from_columns
+from .assembly import Table, from_compressed
 from .errors import FileFormatError
 from .variables import Variable
 
@@ -76,4 +76,4 @@ def _sparse(width: int, lengths: np.ndarray, columns: np.ndarray, values: np.nda
     pointers = np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
     if pointers[-1] != values.size:
         raise FileFormatError(f"the PETSc matrix declares {values.size} entries, but its rows {pointers[-1]}")
-    return from_columns((width, lengths.size), pointers, columns.astype(np.int64), values).T
+    return from_compressed("csr", (lengths.size, width), values, columns.astype(np.int64), pointers)

@@ -16,17 +16,18 @@ from .assembly import Symmetry, Table, first_true, in_double_precision
 from .delimited import TextTable, read_delimited
 from .errors import WORKBOOKS_NOT_READ, FileFormatError, FileFormatWarning, blaming
 from .exports import cause_of_refusal, read_export
-from .harwell_boeing import is_harwell_boeing, is_supplement, read_harwell_boeing, read_supplement
+from .harwell_boeing import is_harwell_boeing, read_harwell_boeing, read_supplement
 from .limits import require_memory, require_sparse_memory
 from .matlab import COLUMNS_NOTE, is_matlab, read_matlab
-from .matrix_market import is_matrix_market, read_large_and_clean, read_matrix_market
+from .matrix_market import read_matrix_market
+from .numerals import DecimalMark
 from .numpy_files import read_npy, read_npz
 from .petsc import is_petsc, read_petsc
-from .reading import DecimalMark, Layout, Reading
+from .reading import Layout, Reading
 from .source import load, plain_text
 from .tables import as_matrix, as_rhs
-from .triangles import lone_triangle, mirrored
-from .variables import Variable, choose_companion, choose_matrix, choose_rhs
+from .triangles import TAKEN_AS_WHOLE, is_upper_half, lone_triangle, mirrored
+from .variables import Variable, choose_companion, choose_matrix, choose_rhs, require_variable
 
 _SAVE_AS = "Save the array as Matrix Market, .npz, .npy or .mat (in MATLAB or Octave, with save -v7)"
 _FORMS_NOT_READ = (
@@ -101,8 +102,7 @@ def read_matrix(
     """
     reading = Reading(Path(path), variable, layout, symmetry, header, decimal, max_bytes)
     with _reporting(path, reading):
-        table = read_large_and_clean(reading.path) if variable is None else None
-        return _File(reading).matrix() if table is None else _completed(table, reading, declared=True)
+        return _File(reading).matrix()
 
 
 def read_rhs(
@@ -137,21 +137,21 @@ def read_system(path: str | os.PathLike[str], **keywords: Any) -> tuple[sp.csr_a
 
 
 class _File:
-    """A recognised file. It holds named variables, one array, or text."""
+    """A recognised file. It holds named variables, or text."""
 
     def __init__(self, reading: Reading) -> None:
         self._reading, self._variable = reading, reading.variable
         self._variables: dict[str, Variable] | None = None
-        self._array: np.ndarray | None = None
         self._rows_are_vectors = False
         self._text = b""
 
         data, budget = load(reading.path, reading.max_bytes)
+        self._is_petsc = is_petsc(data)
         if data.startswith(b"\x93NUMPY"):
-            self._array = read_npy(data)
+            self._variables = read_npy(data)
         elif data.startswith((b"PK\3\4", b"PK\5\6")):
             self._variables = read_npz(data, budget)
-        elif is_petsc(data):
+        elif self._is_petsc:
             self._variables = read_petsc(data)
         elif is_matlab(data):
             self._variables, others = read_matlab(data, budget)
@@ -161,10 +161,8 @@ class _File:
                 if re.match(signature, data):
                     raise FileFormatError(cause)
             self._text = plain_text(data)
-        if self._variable is not None and self._variables is None:
-            raise FileFormatError(
-                f"variable={self._variable!r} was given, but this is not a .mat or .npz file, nor PETSc's"
-            )
+        if self._variable is not None:
+            require_variable(self._variables, self._variable)
 
     def matrix(self) -> sp.csr_array:
         reading = self._reading
@@ -174,10 +172,22 @@ class _File:
             table = read_harwell_boeing(self._text, reading.guesses, with_rhs=False)[0]
         elif (table := self._lone_table()) is None:
             with self._naming_the_format():
-                table = self._export()
+                table = read_export(self._text, reading)
                 table = as_matrix(read_delimited(self._text, reading), reading) if table is None else table
-            return _completed(table, reading, declared=False)
-        return _completed(table, reading, declared=True)
+            return self._completed(table, declared=False)
+        return self._completed(table, declared=True)
+
+    def _completed(self, table: Table, *, declared: bool) -> sp.csr_array:
+        """The matrix that `table` stands for. `declared` if its format says that it is all there."""
+        matrix, symmetry, is_sparse = _as_csr(table), self._reading.symmetry, sp.issparse(table)
+        is_sbaij = self._is_petsc and is_sparse and symmetry != "general" and is_upper_half(matrix)
+        if symmetry is not None:
+            return _as_csr(mirrored(sp.triu(matrix, format="csr") if is_sbaij else matrix, symmetry))
+        if is_sbaij:
+            self._reading.guesses.append(f"only the upper half is listed, as for SBAIJ, {TAKEN_AS_WHOLE}")
+        elif is_sparse and (doubt := lone_triangle(matrix, declared_general=declared)):
+            self._reading.guesses.append(doubt)
+        return matrix
 
     def rhs(self, matrix: str | os.PathLike[str] | None) -> Table:
         if self._is_problem() or is_harwell_boeing(self._text):
@@ -187,7 +197,7 @@ class _File:
                 )
             return embedded
         if self._variables is not None:
-            table = self._variables[choose_rhs(self._variables, self._variable)].load()
+            table = self._variables[self._variable or choose_rhs(self._variables)].load()
             return _upright(table) if self._rows_are_vectors else table
         if (table := self._lone_table()) is not None:
             return table
@@ -195,7 +205,7 @@ class _File:
         with self._naming_the_format():
             if reading.layout is None and (start := start_of_loads(self._text)) is not None:
                 return self._nodal_loads(read_delimited(self._text, reading, start=start), matrix)
-            if (table := self._export()) is not None:
+            if (table := read_export(self._text, reading, table_is_likely=True)) is not None:
                 return table
             delimited = read_delimited(self._text, reading, one_column_is_likely=True)
         if reading.layout is None and lists_nodal_loads(delimited):
@@ -210,14 +220,10 @@ class _File:
             )
         reading = Reading(Path(matrix), decimal=self._reading.decimal, max_bytes=self._reading.max_bytes)
         with blaming(matrix):
-            text = _File(reading)._text
-            tabular = text and not (is_matrix_market(text) or is_harwell_boeing(text))
-            entries = read_delimited(text, reading).values if tabular else np.empty((0, 0))
+            file = _File(reading)
+            tabular = file._text and not is_harwell_boeing(file._text) and file._lone_table() is None
+            entries = read_delimited(file._text, reading).values if tabular else np.empty((0, 0))
         return placed_loads(loads, entries)
-
-    def _export(self) -> Table | None:
-        as_table = self._reading.layout in ("dense", "indexed") or self._reading.header
-        return None if as_table else read_export(self._text, self._reading)
 
     @contextmanager
     def _naming_the_format(self) -> Iterator[None]:
@@ -241,18 +247,15 @@ class _File:
         return rhs.load() if rhs.shape[:1] == self._variables[matrix].shape[:1] else _upright(rhs.load())
 
     def _matrix_name(self, variables: dict[str, Variable]) -> str:
-        return choose_matrix(variables, _PROBLEM_MATRIX if self._is_problem() else self._variable)
+        return _PROBLEM_MATRIX if self._is_problem() else self._variable or choose_matrix(variables)
 
     def _is_problem(self) -> bool:
         return self._variable is None and _PROBLEM_MATRIX in (self._variables or {})
 
     def _lone_table(self) -> Table | None:
         """The content of the formats that hold one array and declare its shape."""
-        if self._array is not None:
-            return self._array
-        if is_matrix_market(self._text):
-            return read_matrix_market(self._text)
-        return read_supplement(self._text, self._reading.guesses) if is_supplement(self._text) else None
+        table = read_matrix_market(self._text)
+        return read_supplement(self._text, self._reading.guesses) if table is None else table
 
 
 @contextmanager
@@ -261,16 +264,6 @@ def _reporting(path: str | os.PathLike[str], reading: Reading) -> Iterator[None]
         yield
     for guess in dict.fromkeys(reading.guesses):
         warnings.warn(f"{os.fspath(path)}: {guess}", FileFormatWarning, stacklevel=4)
-
-
-def _completed(table: Table, reading: Reading, *, declared: bool) -> sp.csr_array:
-    """The matrix that `table` stands for. `declared` if its format says that it is all there."""
-    matrix = _as_csr(table)
-    if reading.symmetry is not None:
-        return _as_csr(mirrored(matrix, reading.symmetry))
-    if sp.issparse(table) and (doubt := lone_triangle(matrix, declared_general=declared)):
-        reading.guesses.append(doubt)
-    return matrix
 
 
 def _upright(table: Table) -> Table:

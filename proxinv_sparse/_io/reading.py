@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Literal, get_args
 
 from .assembly import Symmetry
+from .numerals import DecimalMark
 
-DecimalMark = Literal[".", ","]
 Layout = Literal["dense", "triplets", "indexed"]
 
 

@@ -1,11 +1,10 @@
 """From a path to plain bytes: compression, text encodings and line endings."""
 
 import bz2
-import codecs
 import gzip
 import io
+import json
 import re
-from collections.abc import Iterator
 from pathlib import Path
 
 from .errors import FileFormatError, blaming_damage
@@ -14,14 +13,10 @@ from .limits import ExpansionBudget, require_memory
 _BZIP2 = re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)")
 _MOST_COMPRESSION_LAYERS = 3
 
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = (
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-)
-_TYPOGRAPHIC_SPACES = "\u00a0\u2009\u202f"
+# Bytes that are not Unicode come as surrogates, such as the no-break space and the pound sign of Windows.
+_TYPOGRAPHIC_SPACES, _POUND = "\u00a0\u2009\u202f\udca0", "\udca3"
 _THOUSANDS_SPACE = re.compile(rf"[{_TYPOGRAPHIC_SPACES}](?<=\d.)(?=\d{{3}}(?!\d))")
-_PLAIN_FORMS = {"\ufeff": "", "\u2212": "-"} | dict.fromkeys(_TYPOGRAPHIC_SPACES, " ")
+_PLAIN_FORMS = {"\ufeff": "", "\u2212": "-", _POUND: "£"} | dict.fromkeys(_TYPOGRAPHIC_SPACES, " ")
 
 
 def load(path: Path, max_bytes: int | None) -> tuple[bytes, ExpansionBudget]:
@@ -48,11 +43,11 @@ def _expand(stream: io.BufferedIOBase, what: str, budget: ExpansionBudget) -> by
 
 def plain_text(data: bytes) -> bytes:
     """The same text in UTF-8, with no byte-order mark and a line feed ending every line."""
-    if encoding := _wide_encoding(data):
+    # JSON's rule suits numbers, which are ASCII in every code page and too few to guess a language from.
+    encoding = json.detect_encoding(data)
+    if encoding != "utf-8" or not data.isascii():  # which spares most large files two copies
         with blaming_damage(f"{encoding.upper()} text"):
-            data = data.decode(encoding).encode()
-    if not data.isascii():
-        data = _without_typography(data)
+            data = _without_typography(data.decode(encoding, "surrogateescape")).encode()
     if b"\r" in data:
         # Two carriage returns come from writing CRLF through a Windows text stream.
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -66,39 +61,12 @@ def plain_text(data: bytes) -> bytes:
     return data if data.endswith(b"\n") else data + b"\n"
 
 
-def _wide_encoding(data: bytes) -> str | None:
-    for marks, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(marks):
-            return encoding
-    # With no mark, UTF-16 shows as a zero in nearly every other byte.
-    even, odd = data[0:4096:2], data[1:4096:2]
-    for low, high, encoding in ((even, odd, "utf-16-le"), (odd, even, "utf-16-be")):
-        if high.count(0) > 0.6 * len(high) and low.count(0) < 0.1 * len(low):
-            return encoding
-    return None
-
-
-def _without_typography(data: bytes) -> bytes:
-    try:
-        text = data.decode()
-    except UnicodeDecodeError:
-        # Numbers are ASCII in every legacy code page, so a wrong guess garbles only comments.
-        text = data.decode("latin-1")
-    if any(space in text for space in _TYPOGRAPHIC_SPACES):
-        # As a plain space this would split one number in two.
-        text = _THOUSANDS_SPACE.sub("'", text)
+def _without_typography(text: str) -> str:
+    text = _THOUSANDS_SPACE.sub("'", text)  # as a plain space this would split one number in two
     for typographic, plain in _PLAIN_FORMS.items():
         text = text.replace(typographic, plain)
-    return text.encode()
+    return re.sub("[\udc80-\udcff]", "x", text)  # only names and remarks hold the rest, so any letter will do
 
 
 def line_at(text: bytes, position: int) -> int:
     return text.count(b"\n", 0, position) + 1
-
-
-def lines_from(text: bytes, start: int) -> Iterator[tuple[int, bytes]]:
-    """Each line of plain text from offset `start` on, with the offset at which it begins."""
-    while start < len(text):
-        end = text.index(b"\n", start) + 1
-        yield start, text[start:end]
-        start = end

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .abaqus import could_be_abaqus, from_abaqus, is_abaqus
-from .assembly import Table, first_true, from_entries, is_whole, zero_based
-from .delimited import TextTable, counts_upwards, named_triplet_order
+from .assembly import Table, counts_upwards, first_true, from_triplets, is_whole
+from .delimited import TextTable
 from .errors import FileFormatError, quoted
 from .limits import require_sparse_memory
 from .reading import Reading
@@ -20,6 +20,7 @@ _ROW_NUMBERS = re.compile(
 _EDGE_ENDS = re.compile(
     r"(source|src|from)[ _]?(node)?[ _]?(id)?,(target|dst|to)[ _]?(node)?[ _]?(id)?", re.I
 )
+_INDEX_NAMES = {"i", "row", "rows"}, {"j", "col", "cols", "column", "columns"}
 # Any few small numbers could be indices, or count upwards, by chance.
 _FEW_ROWS = 3
 
@@ -32,7 +33,13 @@ def as_matrix(table: TextTable, reading: Reading) -> Table:
         return _without_row_numbers(table)
     if _EDGE_ENDS.fullmatch(",".join(table.titles[:2])) and is_whole(values[:, :2]):
         return _from_edges(table, reading)
-    if order := named_triplet_order(table.names):
+    if sum(map(bool, table.labels)) > 1 and values.shape[1] == 1:
+        raise FileFormatError(
+            "each line has labels and one value, as if words named its row and column. Number them and pass "
+            "layout='triplets' or, if the matrix is this one column, pass layout='dense'",
+            table.line_of(0),
+        )
+    if order := _named_triplet_order(table):
         return _from_triplets(values[:, order], table, reading)
     if is_abaqus(values) or (layout == "triplets" and could_be_abaqus(values)):
         return from_abaqus(table, reading)
@@ -45,7 +52,7 @@ def as_matrix(table: TextTable, reading: Reading) -> Table:
         raise FileFormatError(
             "these three columns could be a dense matrix, or the row, column and value of each entry. "
             "Pass layout='dense' or layout='triplets', or save the matrix as Matrix Market",
-            table.lines[0],
+            table.line_of(0),
         )
     square_but_one = values.shape[1] == len(values) + 1 > _FEW_ROWS and counts_upwards(values[:, 0])
     _doubt_dense(table, reading, numbered=square_but_one or _row_numbers(table) is not None)
@@ -54,18 +61,24 @@ def as_matrix(table: TextTable, reading: Reading) -> Table:
 
 def as_rhs(table: TextTable, reading: Reading) -> Table:
     values, layout = table.values, reading.layout
-    order = named_triplet_order(table.names)
-    if layout == "triplets" or (layout is None and order and len(order) == 3):
+    order = _named_triplet_order(table)
+    named_triplets = order and len(order) == 3 and is_whole(values[:, order[:2]])
+    if layout == "triplets" or (layout is None and named_triplets):
         return _from_triplets(values[:, order] if order else values, table, reading)
     if layout == "indexed":
         return _without_row_numbers(table)
-    if layout is None and (column := _row_numbers(table)) is not None:
-        reading.guesses.append(
-            f"the column {quoted(table.titles[column])} was taken to number the rows, not as data. "
-            "Pass layout='indexed' if it does, or layout='dense' to keep it"
+    is_only_column = max(values.shape[1], len(table.names)) == 1
+    if layout is None and not is_only_column and (column := _row_numbers(table)) is not None:
+        distinct = np.unique(values[:, column]).size == len(values)
+        taken = (
+            "taken to number the rows, not as data" if distinct else "kept as data, since a number repeats"
         )
-        return _without_row_numbers(table)
-    if len(values) == 1 and not table.names:
+        reading.guesses.append(
+            f"the column {quoted(table.titles[column])} was {taken}. "
+            "Pass layout='indexed' if it numbers the rows, or layout='dense' to keep it"
+        )
+        return _without_row_numbers(table) if distinct else values
+    if len(values) == 1 and len(table.names) != values.size:
         return values.T
     if layout is None:
         first = values[:, 0]
@@ -86,7 +99,9 @@ def _doubt_dense(table: TextTable, reading: Reading, *, numbered: bool) -> None:
     # A constant first column is the intercept of a fit.
     paired = is_whole(pairs) and pairs.real.min() >= 0 and (pairs[:, 0] != pairs[0, 0]).any()
     triplets = width == 3 and paired and (height > _FEW_ROWS or not is_whole(values))
-    if numbered and width > 1 and not triplets:
+    if any(map(str.isalpha, "".join(table.labels))) and is_whole(values[:, 0]) and not is_whole(values):
+        other = "its first column of numbers holds labels too, empty that column's header cell"
+    elif numbered and width > 1 and not triplets:
         other = "a column numbers the rows, pass layout='indexed'"
     elif triplets:
         other = "it lists the row, column and value of each entry, pass layout='triplets'"
@@ -112,6 +127,17 @@ def _are_compact_indices(pairs: np.ndarray) -> bool:
     return bool((pairs != pairs[0]).any(axis=0).all() and pairs.real.max() <= 10 * len(pairs))
 
 
+def _named_triplet_order(table: TextTable) -> list[int] | None:
+    """Where the header puts the row, the column and then the rest, if it names both indices."""
+    names, width = table.names, table.values.shape[1]
+    rows, columns = ([k for k, name in enumerate(names) if name.lower() in known] for known in _INDEX_NAMES)
+    if len(rows) != 1 or len(columns) != 1:
+        return None
+    if len(names) > width:  # without their values, triplets would pass for a dense table of indices
+        raise FileFormatError(f"the column {quoted(names[width])} has no values", table.line_of(0))
+    return rows + columns + [k for k in range(width) if k not in rows + columns]
+
+
 def _row_numbers(table: TextTable) -> int | None:
     """The column that is named as one of row numbers."""
     named = (k for k, title in enumerate(table.titles) if _ROW_NUMBERS.fullmatch(title))
@@ -126,14 +152,14 @@ def _without_row_numbers(table: TextTable) -> np.ndarray:
         raise FileFormatError(
             "expected a column of whole row numbers, and values beside it. If all are values, "
             "pass layout='dense'",
-            table.lines[0],
+            table.line_of(0),
         )
     order = np.argsort(numbers.real, kind="stable")
     if (twice := first_true(np.diff(numbers[order]) == 0)) is not None:
         raise FileFormatError(
             f"the row number {numbers[order[twice]].real:.0f} comes twice. Give each row one line or, "
             "if that column holds values, pass layout='dense'",
-            table.lines[order[twice + 1]],
+            table.line_of(int(order[twice + 1])),
         )
     return np.delete(table.values, column, axis=1)[order]
 
@@ -144,7 +170,7 @@ def _from_edges(table: TextTable, reading: Reading) -> sp.csr_array:
             "this is the edge list of a graph. For its adjacency matrix pass layout='triplets' with "
             "symmetry='symmetric', or with symmetry='general' if the edges have directions. "
             "scipy.sparse.csgraph.laplacian makes the Laplacian from that",
-            table.lines[0],
+            table.line_of(0),
         )
     values = table.values
     weighted = np.column_stack([values, np.ones(len(values))]) if values.shape[1] == 2 else values
@@ -162,16 +188,16 @@ def _from_edges(table: TextTable, reading: Reading) -> sp.csr_array:
 def _from_triplets(
     values: np.ndarray, table: TextTable, reading: Reading, square: bool = False
 ) -> sp.csr_array:
-    lines = table.lines
+    line_of = table.line_of
     if values.shape[1] != 3:
         raise FileFormatError(
             f"triplets have three columns, not {values.shape[1]}. "
             "If the table is the matrix itself, pass layout='dense'",
-            lines[0],
+            line_of(0),
         )
     indices = values[:, :2]
     if indices.imag.any():
-        raise FileFormatError("an index is complex", lines[int(indices.imag.any(axis=1).argmax())])
+        raise FileFormatError("an index is complex", line_of(int(indices.imag.any(axis=1).argmax())))
     could_be_sizes = (
         values[0, 2] == len(indices) - 1 > 1 and (indices.real[0] >= indices.real.max(axis=0)).all()
     )
@@ -179,20 +205,17 @@ def _from_triplets(
         raise FileFormatError(
             "this line looks like the sizes of the matrix, not an entry. If it is, put the line "
             "'%%MatrixMarket matrix coordinate real general' above it; if not, pass header=False",
-            lines[0],
+            line_of(0),
         )
     one_based = indices.real + (indices.real.min() == 0)
     height, width = (int(np.clip(largest, 1, 1e18)) for largest in one_based.max(axis=0))
     if square or reading.symmetry not in (None, "general"):
         height = width = max(height, width)
-    require_sparse_memory((height, width), len(indices), lines[int(one_based.max(axis=1).argmax())])
-    line_of = lines.__getitem__
-    rows = zero_based(one_based[:, 0], height, "row index", line_of)
-    columns = zero_based(one_based[:, 1], width, "column index", line_of)
+    require_sparse_memory((height, width), len(indices))
     if (least := int(one_based.min())) > 1:
         reading.guesses.append(
             f"the indices were taken to count from 1, but the least is {least}, so the {height} x {width} "
             "matrix begins with empty rows. If they are node numbers, renumber them from 1; if not, add an "
             "entry 0 in row 1, column 1"
         )
-    return from_entries((height, width), rows, columns, values[:, 2], "general", line_of)
+    return from_triplets((height, width), one_based, values[:, 2], "general", line_of)

@@ -20,18 +20,14 @@ class Variable:
         return 0 if 0 in self.shape else sum(length > 1 for length in self.shape)
 
 
-def choose_matrix(variables: dict[str, Variable], requested: str | None) -> str:
-    """The one requested, or else the only one that could be meant."""
-    if requested is not None:
-        return _existing(variables, requested)
+def choose_matrix(variables: dict[str, Variable]) -> str:
+    """The only one that could be meant."""
     candidates = _with_long_axes(variables, 2) or _with_long_axes(variables, 1) or list(variables)
     return _only(variables, candidates, "matrix")
 
 
-def choose_rhs(variables: dict[str, Variable], requested: str | None) -> str:
+def choose_rhs(variables: dict[str, Variable]) -> str:
     """As `choose_matrix`, but a matrix gives way to a vector that has one entry for each of its rows."""
-    if requested is not None:
-        return _existing(variables, requested)
     matrices, vectors = _with_long_axes(variables, 2), _with_long_axes(variables, 1)
     lengths = {max(variables[name].shape) for name in vectors}
     candidates = vectors + [name for name in matrices if variables[name].shape[0] not in lengths]
@@ -52,11 +48,14 @@ def _with_long_axes(variables: dict[str, Variable], count: int) -> list[str]:
     return [name for name, variable in variables.items() if variable.long_axes == count]
 
 
-def _existing(variables: dict[str, Variable], name: str) -> str:
+def require_variable(variables: dict[str, Variable] | None, name: str) -> None:
+    if variables is None:
+        raise FileFormatError(
+            f"variable={name!r} was given, but this is not a .mat or .npz file, nor PETSc's"
+        )
     if name not in variables:
         held = _listing(variables, list(variables)) or "none"
         raise FileFormatError(f"there is no numeric array named {name!r}. The file holds {held}")
-    return name
 
 
 def _only(variables: dict[str, Variable], candidates: list[str], role: str) -> str:

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from proxinv_sparse._io import matrix_market
+from proxinv_sparse._io import matrix_market, rows
 from proxinv_sparse._io.errors import FileFormatError
 from proxinv_sparse._io.read import read_matrix
 
@@ -44,6 +44,6 @@ def little_memory(monkeypatch):
 @pytest.fixture(params=["ordinary path", "fast path"])
 def either_path(request, monkeypatch):
     """Send even tiny Matrix Market files down each route, and across chunk boundaries."""
-    monkeypatch.setattr(matrix_market, "_CHUNK_BYTES", 40)
+    monkeypatch.setattr(rows, "_CHUNK_BYTES", 40)
     if request.param == "fast path":
         monkeypatch.setattr(matrix_market, "FAST_PATH_BYTES", 0)

@@ -6,7 +6,6 @@ import struct
 import sys
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -87,6 +86,8 @@ def test_files_that_matlab_itself_wrote():
 
 
 def mat_7_3(**variables) -> bytes:
+    h5py = pytest.importorskip("h5py")
+
     def put(parent, name, value):
         def stored(array):
             pairs = np.rec.fromarrays([array.real, array.imag], names="real,imag")
@@ -128,8 +129,18 @@ def test_matlab_7_3(saved, form, scale):
         assert rhs.tolist() == read_rhs(saved(content)).tolist() == [4, 5]
 
 
+@pytest.mark.parametrize("kind", ["intval", "doubleton", "table"])
+def test_matlab_7_3_objects_are_passed_over(saved, kind):
+    path = saved(mat_7_3(K=MATRIX, old={"inf": MATRIX, "sup": MATRIX}, new=np.ones((2, 3))))
+    with pytest.importorskip("h5py").File(path, "r+") as file:
+        for name, decode in ("old", 2), ("new", 3):
+            file[name].attrs.update(MATLAB_class=np.bytes_(kind), MATLAB_object_decode=np.int32(decode))
+    assert_array_equal(read_matrix(path).toarray(), MATRIX)
+
+
 def test_matlab_7_3_as_matlab_wrote_it():
     path = Path(scipy.io.matlab.__file__).parent / "tests" / "data" / "testhdf5_7.4_GLNX86.mat"
+    pytest.importorskip("h5py")
     if not path.exists():
         pytest.skip("SciPy is installed without its test data")
     np.testing.assert_allclose(read_matrix(path).toarray(), [np.pi / 4 * np.arange(9)])
@@ -137,6 +148,7 @@ def test_matlab_7_3_as_matlab_wrote_it():
 
 def test_matlab_7_3_refusals(saved, refused, monkeypatch):
     refused(mat_7_3(K=MATRIX)[:-100], "damaged or cut short")
+    refused(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + bytes(400), r"MATLAB 7\.3 file is damaged")
     refused(mat_7_3(K=np.zeros((99, 99))), "expands past the limit", max_bytes=1000)
     path = saved(mat_7_3(K=MATRIX))
     monkeypatch.setitem(sys.modules, "h5py", None)
@@ -164,6 +176,37 @@ def test_petsc_binary(saved, refused, index, scale):
     refused(sparse[:-3], "PETSc binary file is damaged")
     refused(record([1211216, 2, 3, 3, 2, 1, 0, 7, 1], [1, 2, 3]), "outside its shape")
     refused(record([1211216, 2, 3, 3, 1, 1, 0, 2, 1], [1, 2, 3]), "declares 3 entries")
+
+
+def petsc_matrix(dense):
+    kept = sp.csr_array(dense)
+    integers = np.r_[1211216, kept.shape, kept.nnz, np.diff(kept.indptr), kept.indices]
+    return integers.astype(">i4").tobytes() + kept.data.astype(kept.dtype.newbyteorder(">")).tobytes()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("block", [1, 2, 3])
+@pytest.mark.parametrize("diagonal", [4, 0, [4, -4, 0] * 4])
+@pytest.mark.parametrize(("coupling", "symmetry"), [(-1, "symmetric"), (1j, "hermitian")])
+def test_petsc_sbaij(saved, block, diagonal, coupling, symmetry):
+    upper = coupling * (np.eye(12, k=1) + np.eye(12, k=5))
+    whole, nodes = upper + upper.conj().T + np.eye(12) * diagonal, np.arange(12) // block
+    half = np.where(nodes[:, None] <= nodes, whole, 0)
+    path = saved(petsc_matrix(half))
+    with pytest.warns(UserWarning, match="SBAIJ.*symmetry='symmetric'"):
+        assert_array_equal(read_matrix(path).toarray(), half)
+    assert_array_equal(read_matrix(path, symmetry=symmetry).toarray(), whole)
+    assert_array_equal(read_matrix(path, symmetry="general").toarray(), half)
+    for options in {}, {"symmetry": symmetry}:
+        assert_array_equal(read_matrix(saved(petsc_matrix(whole)), **options).toarray(), whole)
+
+
+@pytest.mark.filterwarnings("error")
+def test_other_petsc_matrices_are_not_taken_for_sbaij(saved, refused):
+    unsymmetric = np.kron([[1.0, 1], [0, 1]], [[4, 1], [2, 4]])
+    for matrix in np.eye(4), np.zeros((4, 4)), np.kron(np.eye(2), [[2.0, 1], [1, 2]]), unsymmetric, MATRIX:
+        assert_array_equal(read_matrix(saved(petsc_matrix(matrix))).toarray(), matrix)
+    refused(petsc_matrix(unsymmetric), "disagree", symmetry="symmetric")
 
 
 def test_nothing_is_unpickled(refused, tmp_path):
@@ -205,6 +248,5 @@ def test_refusals(refused):
     refused(written(np.save, MATRIX).replace(b"(2, 3), }      ", b"(2, 3000000), }"), "the file holds 48")
     refused(mat(title="words"), "no numeric array")
     refused(mat(K=MATRIX)[:-8], "cut short")
-    refused(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + bytes(400), r"MATLAB 7\.3 file is damaged")
     rows = struct.pack("<3i", 0, 1, 0)
     refused(mat(K=sp.csc_array(MATRIX)).replace(rows, struct.pack("<3i", 0, 10**9, 0)), "outside its shape")

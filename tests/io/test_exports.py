@@ -132,7 +132,7 @@ def test_symmetries(saved, refused):
     assert read("1 2 5\n", "skew-symmetric") == [[0, 5], [-5, 0]]
     assert read(listed(K), "symmetric") == K.tolist()
     refused("1 2\n3 4\n", "disagree", symmetry="symmetric")
-    refused("1 2\n", "needs a square matrix", symmetry="symmetric")
+    refused("1 2\n", "must be square", symmetry="symmetric")
     difference = "%%MatrixMarket matrix coordinate real general\n2 2 3\n1 1 1\n2 1 -1\n2 2 1\n"
     assert read_matrix(saved(difference)).nnz == 3
 
@@ -182,7 +182,7 @@ def test_a_guess_is_told_and_can_be_overridden(saved, read, text, warning, shape
 
 def test_numbered_rows_are_put_in_order(saved, refused):
     assert read_rhs(saved("30 0.25\n10 1.5\n20 -2\n"), layout="indexed").tolist() == LOAD
-    refused("node,f\n1,1.5\n2,2\n1,3\n", "row number 1 comes twice", 4, read=read_rhs)
+    refused("node,f\n1,1.5\n2,2\n1,3\n", "row number 1 comes twice", 4, read=read_rhs, layout="indexed")
     refused("node,f\n1,\n2,\n", "values beside it", 2, read=read_rhs)
     with pytest.warns(FileFormatWarning, match="least is 101.*node numbers"):
         assert read_matrix(saved(listed(K, 101)), layout="triplets").shape == (103, 103)

@@ -133,3 +133,11 @@ def test_what_scipy_writes(tmp_path):
 )
 def test_refusals(refused, text, cause, line):
     refused(text, cause, line)
+
+
+@pytest.mark.parametrize("value_format", ["(3E9.2)", "3E9.2", "1P,3D9.2", "1p3e9.2", "3(1E9.2)"])
+def test_formats_without_brackets(saved, value_format):
+    text = cards(value_format=value_format, rhs_header="F 1\n", rhs="  4.0  5.0\n")
+    matrix, rhs = read_system(saved(text.replace("(8I1)", "8I1").replace("(4F5.1)", "4F5.1")))
+    assert matrix.toarray().tolist() == [[1, 0], [-2, 3]] and rhs.tolist() == [4, 5]
+    assert read_rhs(saved("Title\nrhsrd CASE     r   2 1 2\n4F5.1\n  4.0  5.0\n")).tolist() == [4, 5]

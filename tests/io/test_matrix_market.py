@@ -103,7 +103,7 @@ def test_refusals(refused, text, cause, line):
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
 def test_clean_entries_never_reach_the_ordinary_parser(saved, monkeypatch, newline):
     monkeypatch.setattr(matrix_market, "FAST_PATH_BYTES", 0)
-    monkeypatch.delattr(matrix_market, "_read_table")
+    monkeypatch.delattr(matrix_market, "_read_entries")
     text = f"{REAL}% remark\n2 2 2\n 1 1  1.5e+00 \n2\t2\t-.25\n\n".replace("\n", newline)
     assert_array_equal(read_matrix(saved(text)).toarray(), [[1.5, 0], [0, -0.25]])
 
@@ -113,8 +113,34 @@ def test_the_fast_path_accepts_only_what_python_reads_the_same():
     accepted = 0
     for _ in range(1500):
         word = "".join(rng.choice(list("0112359..--+eED, "), rng.integers(1, 7)))
-        body = np.frombuffer(f"1 1 2\n1 1 {word}\n".encode(), np.uint8)
-        if entries := read_clean_entries(body, (1, 1), 2, 2, 1):
+        if entries := read_clean_entries(f"1 1 2\n1 1 2\n1 1 {word}\n".encode(), 6, (1, 1), 2, 2, 1):
             assert entries[1][1] == float(word)
             accepted += 1
     assert accepted > 100
+
+
+BODIES = {
+    "3 3 3\n1 1 2.5\n3 2 4\n2 3 1\n": [[2.5, 0, 0], [0, 0, 1], [0, 4, 0]],
+    "2 2 2\n1 2\n2 1\n": [[0, 1], [1, 0]],
+    "2 2 1\n1 1 2 3\n": [[2 + 3j, 0], [0, 0]],
+    "2 2\n1.5\n2\n3\n4\n": [[1.5, 3], [2, 4]],
+}
+
+
+@pytest.mark.parametrize("body", BODIES)
+def test_a_missing_field_or_banner_shows_in_the_entries(saved, body):
+    layout = "coordinate" if len(body.splitlines()[0].split()) == 3 else "array"
+    for head in f"%%MatrixMarket matrix {layout} general\n", "% Matrix Market, by hand\n%\n":
+        assert read_matrix(saved(head + body)).toarray().tolist() == BODIES[body]
+    with pytest.warns(UserWarning, match="line 2 was taken as the sizes"):
+        assert read_matrix(saved("% remark\n" + body)).toarray().tolist() == BODIES[body]
+
+
+def test_a_table_is_not_taken_for_a_file_without_a_banner(saved, refused):
+    assert read_matrix(saved("3 3 2\n1 1 5\n2 2 6\n")).toarray()[0].tolist() == [3, 3, 2]
+    assert read_matrix(saved("3 3 3\n1 1 2\n3 2 4\n2 3 1\n"), layout="dense").shape == (4, 3)
+    with pytest.warns(UserWarning, match="taken as a dense"):
+        assert read_rhs(saved("3 3 3\n1 1 2\n3 2 4\n2 3 1\n")).shape == (4, 3)
+    refused("3 3 4\n1 1 2\n3 2 4\n2 3 1\n", "layout='triplets'", 1)
+    refused("% Matrix Market\n3 3 2\n1 1 2.0\n4 1 1.0\n", "row index 4", 4)
+    refused(REAL + "2 2 1\n1 1 1+2j\n", "two real ones", 3)
