@@ -8,13 +8,16 @@ export FIPY_SOLVERS ?= scipy
 # PETSc's build runs make too, and must not inherit this one's flags.
 WITHOUT_MAKE := env -u MAKEFLAGS -u MAKELEVEL -u MFLAGS
 
-.PHONY: demo test test-petsc lint docs bench bench-quick bench-petsc install install-dev install-petsc
+.PHONY: demo test test-versions test-petsc lint docs bench bench-quick bench-petsc install install-dev install-petsc
 
 demo: install
 	$(BIN)/proxinv solve data/neumann.mtx data/neumann_load.mtx -o demo-solution.npy
 
 test: install-dev
 	$(BIN)/python -m pytest
+
+test-versions:
+	.ci/check_versions
 
 # Every rank runs the same tests. A deadlock ends as a timeout.
 test-petsc: install-petsc
