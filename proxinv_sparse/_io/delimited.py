@@ -53,7 +53,7 @@ def read_delimited(
     if (width := len(cells) - margin) < 1:
         raise FileFormatError("this row has labels but no values. Write 0 if they are meant as zero", line)
     values, labels = rows.values(width, f"line {line} has {width}"), cells[:margin]
-    if is_numbered_header(top, values, reading, unnamed_labels=any(labels) and not names):
+    if is_numbered_header(top, names, values, reading):
         return TextTable(values[1:], lambda row: rows.line_of(row + 1), cells[margin:], [], labels)
     if delimiter == " " and width == 1 and names:
         names = [" ".join(names)]

@@ -33,7 +33,15 @@ def find_numbers(top: list[Row], lines: dict[int, str], reading: Reading) -> tup
             "found no numbers. Expected Matrix Market, Harwell-Boeing, .npy, .npz, .mat or delimited text",
             top[0][0] if top else 1,
         )
-    if first + 1 < len(rows) and _is_header(rows[first], rows[:first], rows[first + 1], reading):
+    if labels and 0 < first < len(rows) - 1 and _could_be_second_level(*rows[first - 1 : first + 2], labels):
+        if reading.header is None:
+            raise FileFormatError(
+                "these whole numbers below repeated names could be a second level of column labels. "
+                "Pass header=True if they are, or header=False if they are data",
+                top[first][0],
+            )
+        first += reading.header
+    elif first + 1 < len(rows) and _is_header(rows[first], rows[:first], rows[first + 1], reading):
         first += 1
     elif first and not reading.header:
         _doubt_asterisks(top[first - 1], top[first], lines, reading)
@@ -44,8 +52,10 @@ def find_numbers(top: list[Row], lines: dict[int, str], reading: Reading) -> tup
     if len(names) == width - 1 and all(names) and all(are_quoted):
         names = ["", *names]
     names = names if len(names) >= width else []
-    unused = min(map(_count_empty, rows[first:]))
-    margin = max(labels, unused, _count_empty(names) if len(names) == width else 0)
+    corner = _count_empty(names) if len(names) == width else 0
+    if len(names) == width > 2 and first > 1 and names[1:2] == rows[first - 2][1:2] == [""]:
+        corner = 1 + _count_empty(names[1:])  # each level of column labels begins with its own name
+    margin = max(labels, corner, min(map(_count_empty, rows[first:])))
     beside_words = zip(names, rows[first][:labels], strict=False)
     if reading.layout is None and any(name and _WHOLE.fullmatch(cell) for name, cell in beside_words):
         reading.guesses.append(
@@ -87,6 +97,13 @@ def _names_the_labels(cells: list[str], above: list[list[str]], labels: int) -> 
     if count == 1:
         return labels == 1 and _is_heading(above[1][1:], len(above[1]) - 1)
     return not any(above[0][1:count] + above[1][1:count])
+
+
+def _could_be_second_level(names: list[str], cells: list[str], below: list[str], labels: int) -> bool:
+    """Such as the years under each region. Its first cell names the level, so the corner is not empty."""
+    repeat = all(len(set(row[labels:])) < len(row[labels:]) for row in (names, cells))
+    whole = [all(map(_WHOLE.fullmatch, row[labels:])) for row in (cells, below)]
+    return bool(names[0]) and repeat and whole == [True, False]
 
 
 def _count_headings(rows: list[list[str]], labels: int) -> int:
@@ -135,16 +152,16 @@ def _doubt_asterisks(heading: Row, first: Row, lines: dict[int, str], reading: R
         reading.guesses.append(f"line {line} was dropped as a title. {advice}")
 
 
-def is_numbered_header(top: list[Row], values: np.ndarray, reading: Reading, unnamed_labels: bool) -> bool:
+def is_numbered_header(top: list[Row], names: list[str], values: np.ndarray, reading: Reading) -> bool:
     """A guess, with a warning, where the first row of `values` could name the columns or count the rows."""
     (height, width), rest = values.shape, values[1:]
     if reading.header is not None or reading.layout == "dense" or height < 2 or not is_whole(values[0]):
         return False
-    line, cells = top[0][0], top[0][1][-width:]
+    line, labels, cells = top[0][0], top[0][1][:-width], top[0][1][-width:]
     below = [cell for _, row in top[1:] for cell in row[-width:]]
     fractions, counting = not any(map(_WHOLE.fullmatch, below)), cells == [str(k) for k in range(width)]
     looks = "counts upwards like the header of a data frame"
-    if unnamed_labels:
+    if any(labels) and not names:
         looks, taken = (
             "could be a header",
             fractions and (counting or counts_upwards(values[0] - values[0, 0])),
@@ -152,7 +169,7 @@ def is_numbered_header(top: list[Row], values: np.ndarray, reading: Reading, unn
     elif cells == [str(height - 1)] and height > 2 and fractions and reading.layout is None:
         looks = "could be the count at the top of a hypre vector"
         taken = all(re.fullmatch(r"-?\d\.\d+e[+-]\d+", cell) for cell in below)
-    elif len(top[0][1]) > width or not counts_upwards(values[0]):
+    elif labels or not counts_upwards(values[0]):
         return False
     elif reading.layout is None and width > 2 and np.array_equal(rest, rest.T):
         # A table of small whole numbers, such as i + j, may be symmetric by chance.

@@ -66,4 +66,4 @@ def _sparse(group: Any, shape: tuple[int, int], budget: ExpansionBudget) -> Tabl
             _array(group[name], budget).ravel() if name in group else np.empty(0, int)
             for name in ("jc", "ir", "data")
         )
-    return from_compressed("csc", shape, values, rows, pointers)
+        return from_compressed("csc", shape, values, rows, pointers)

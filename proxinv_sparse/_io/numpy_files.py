@@ -14,13 +14,13 @@ from numpy.lib import format as npy_format
 from .assembly import Table, from_compressed, in_double_precision
 from .errors import WORKBOOKS_NOT_READ, FileFormatError, blaming_damage, quoted
 from .limits import ExpansionBudget, require_memory, require_sparse_memory
-from .variables import Variable
+from .variables import UNNAMED, Variable
 
 
 def read_npy(data: bytes) -> dict[str, Variable]:
     with blaming_damage("NumPy file"):
         array = _read_array(io.BytesIO(data), len(data))
-    return {"array": Variable(array.shape, array.view)}
+    return {UNNAMED: Variable(array.shape, array.view)}
 
 
 def _read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from .assembly import Table
 from .errors import FileFormatError, quoted
 
+#: For the one array of a file that has no names.
+UNNAMED = ""
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -49,7 +52,7 @@ def _with_long_axes(variables: dict[str, Variable], count: int) -> list[str]:
 
 
 def require_variable(variables: dict[str, Variable] | None, name: str) -> None:
-    if variables is None:
+    if variables is None or UNNAMED in variables:
         raise FileFormatError(
             f"variable={name!r} was given, but this is not a .mat or .npz file, nor PETSc's"
         )

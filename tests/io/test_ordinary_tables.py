@@ -84,6 +84,7 @@ def test_asterisks_are_overflow_unless_they_rule_off_a_title(saved, refused):
         ",,north,south\n,,farms,mills\n" + BODY,
         ",,2020,2021\n" + BODY,
         ",,a,b\n" + NUMBERED_BODY,
+        "region,,north,south\nsector,,farms,mills\n" + NUMBERED_BODY,
         ",,0,1\n" + NUMBERED_BODY,
         "region,sector,a,b\n" + BODY,
         "Flows,2020\n\nregion,sector,a,b\n,,t,t\n" + BODY,
@@ -108,6 +109,12 @@ def test_a_vector_with_several_labels(saved, refused):
     with pytest.warns(FileFormatWarning, match="line 1 could be a header, and was dropped"):
         assert read_rhs(saved("region,sector,0\n" + body)).tolist() == [1.5, 2, 3]
     refused("from,to,flow\n" + body, "as if words named its row and column", 2)
+
+
+def test_a_level_of_numbers_is_settled_by_the_caller(saved, refused):
+    text = "region,N,N,S,S\nyear,2020,2021,2020,2021\nfarms,1.5,2,3,4\nmills,5,6,7,8\n"
+    refused(text, "second level of column labels", 2)
+    assert [read_matrix(saved(text), header=header)[0, 0] for header in (True, False)] == [1.5, 2020]
 
 
 def test_numbers_beside_labels_are_doubted(saved):
