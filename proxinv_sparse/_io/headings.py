@@ -33,7 +33,7 @@ def find_numbers(top: list[Row], lines: dict[int, str], reading: Reading) -> tup
             "found no numbers. Expected Matrix Market, Harwell-Boeing, .npy, .npz, .mat or delimited text",
             top[0][0] if top else 1,
         )
-    if labels and 0 < first < len(rows) - 1 and _could_be_second_level(*rows[first - 1 : first + 2], labels):
+    if labels and 0 < first < len(rows) - 1 and _could_be_second_level(rows[first - 1 : first + 2], labels):
         if reading.header is None:
             raise FileFormatError(
                 "these whole numbers below repeated names could be a second level of column labels. "
@@ -99,8 +99,9 @@ def _names_the_labels(cells: list[str], above: list[list[str]], labels: int) -> 
     return not any(above[0][1:count] + above[1][1:count])
 
 
-def _could_be_second_level(names: list[str], cells: list[str], below: list[str], labels: int) -> bool:
+def _could_be_second_level(three_rows: list[list[str]], labels: int) -> bool:
     """Such as the years under each region. Its first cell names the level, so the corner is not empty."""
+    names, cells, below = three_rows
     repeat = all(len(set(row[labels:])) < len(row[labels:]) for row in (names, cells))
     whole = [all(map(_WHOLE.fullmatch, row[labels:])) for row in (cells, below)]
     return bool(names[0]) and repeat and whole == [True, False]
