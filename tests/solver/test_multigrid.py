@@ -306,6 +306,18 @@ def test_stiff_inclusions_in_a_solid_need_no_hint():
     assert iterations(K, modes=modes) <= 30 and iterations(K) < iterations(K, modes=modes[:, :2])
 
 
+@pytest.mark.parametrize("layout", ["two bars", "perforated"])
+def test_the_voids_of_a_design_do_not_hide_the_rotations(layout):
+    basis = simplices(120, 60)
+    x, y = basis.mesh.p[:, basis.mesh.t].mean(axis=1)
+    depth = (
+        3 - abs(abs(y - 30) - (120 - x) / 4.5) if layout == "two bars" else np.hypot(x % 60 - 30, y - 30) - 26
+    )
+    K, modes, along = elastic(basis, coefficient=1e-9 + np.clip(depth[:, None] / 2 + 0.5, 0, 1) ** 3)
+    K, modes = K[along > 0.2][:, along > 0.2], modes[along > 0.2]
+    assert iterations(K) <= 2 * iterations(K, modes=modes) < iterations(K, modes=modes[:, :2])
+
+
 @pytest.mark.parametrize(("cells", "order"), [((30, 3, 2), 1), ((4, 3, 3), 2), ((20, 5), 2)])
 @pytest.mark.parametrize("stacked", [False, True])
 def test_the_rigid_motions_of_a_free_body_are_found(cells, order, stacked):

@@ -31,7 +31,7 @@ _USELESS, _AMPLE = 0.1, 1e-5
 _EVEN = 10
 # A step gains if it leaves this share of the least strain so far.
 _GAIN = 0.98
-# The steps that may pass without a gain, and in all.
+# The steps that may pass without a gain in a body of one material, and the steps in all.
 _PATIENCE, _MOST_STEPS = 5, 1000
 
 _Map = Callable[[ndarray], ndarray]
@@ -53,9 +53,10 @@ def coordinates(K: Blocks, budget: Budget) -> ndarray | None:
         cycle(B, out)
         return out
 
+    # Loads in proportion to the stiffness. Equal ones would move nothing but the voids of a design.
     X = random_block(K.row_count, K.values.shape[1], np.dtype(float), stream=9)
     for _ in range(2):
-        X = smoothed(form.centred(X))
+        X = smoothed(form.stiffness[:, None] * form.centred(X))
     best = _least_strained(form, smoothed, form.centred(X), budget)
     return None if best is None else form.centred(best)
 
@@ -90,7 +91,9 @@ class _RotationEnergy:
         self.held = np.flatnonzero(is_held)
         self.even = (sums.transpose(0, 2, 1) + sums) / 2
         self.skew = (self.even - sums)[self.held]
-        self.support_means, self.body_means = _means(ties[self.held][:, self.held]), _means(norms)
+        self.stiffness = without_zeros(abs(self.laplacian.diagonal))
+        self.support_means = _means(ties[self.held][:, self.held], self.stiffness[self.held])
+        self.body_means = _means(norms, self.stiffness)
 
     def centred(self, X: ndarray) -> ndarray:
         return X - self.body_means(X)
@@ -102,7 +105,8 @@ class _RotationEnergy:
         turned -= np.einsum("kij,kj->ki", self.even, X)
         if held.size:
             turned[held] -= np.einsum("kij,kj->ki", self.skew, self.support_means(X[held]))
-            turned[held] += self.support_means(np.einsum("kij,kj->ki", self.skew, X[held]))
+            weights = self.stiffness[held, None]
+            turned[held] += weights * self.support_means(np.einsum("kij,kj->ki", self.skew, X[held]) / weights)
         return image - turned, image
 
 
@@ -112,8 +116,9 @@ def _least_strained(form: _RotationEnergy, smoothed: _Map, X: ndarray, budget: B
     direction, previous = np.zeros_like(X), np.inf
     best, least, waited = None, np.inf, 0
     # Strain in a stiff part must be small beside the energy of a typical one.
-    stiffness = without_zeros(form.laplacian.diagonal)
-    ample = _AMPLE * min(1, _EVEN * np.median(stiffness) / stiffness.max())
+    ample = _AMPLE * min(1, _EVEN * np.median(form.stiffness) / form.stiffness.max())
+    # Soft parts have slow modes of their own, which hide any gain until CG has removed them.
+    patience = _PATIENCE + np.log10(form.stiffness.max()) - np.log10(form.stiffness.min())
     for _ in range(_MOST_STEPS):
         budget.check()
         descent = smoothed(gradient)
@@ -124,7 +129,7 @@ def _least_strained(form: _RotationEnergy, smoothed: _Map, X: ndarray, budget: B
         waited = 0 if strain < _GAIN * least else waited + 1
         if strain < least:
             best, least = X, strain
-        if least < ample or waited > _PATIENCE:
+        if least < ample or waited > patience:
             break
         direction, previous = descent + squared / previous * direction, squared
         change, image_change = form.apply(direction)
@@ -136,9 +141,9 @@ def _least_strained(form: _RotationEnergy, smoothed: _Map, X: ndarray, budget: B
     return best if least < _USELESS else None
 
 
-def _means(graph: sp.csr_array) -> _Map:
-    """What replaces each row of a block by the mean over its connected component."""
+def _means(graph: sp.csr_array, weights: ndarray) -> _Map:
+    """What replaces each row of a block by the weighted mean over its connected component."""
     count, labels = connected_components(graph, connection="strong")
-    gather = sp.csc_array((np.ones(labels.size), labels, np.arange(labels.size + 1)), (count, labels.size))
-    sizes = np.bincount(labels)[:, None]
+    gather = sp.csc_array((weights, labels, np.arange(labels.size + 1)), (count, labels.size))
+    sizes = np.bincount(labels, weights)[:, None]
     return lambda X: (gather @ X / sizes)[labels]

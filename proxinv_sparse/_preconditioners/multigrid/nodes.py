@@ -43,11 +43,12 @@ def nodes_by_candidates(candidates: ndarray) -> ndarray | None:
     """Each node's unknowns, as a row, if the candidates span the translations of some layout."""
     size, count = candidates.shape
     for components, stacked in reversed(list(_layouts(size, min(count, _MOST_COMPONENTS)))):
-        sample = sample_of(size)
-        translations = np.eye(components)[_located(sample, size, components, stacked)[1]]
-        spanning = candidates[sample]
+        members = _members(size, components, stacked)
+        # Whole nodes are sampled, since single unknowns could all be of one component.
+        spanning = candidates[members[sample_of(len(members))].ravel()]
+        translations = np.tile(np.eye(components), (_SAMPLES, 1))
         if np.allclose(spanning @ np.linalg.lstsq(spanning, translations)[0], translations, atol=1e-6):
-            return _members(size, components, stacked)
+            return members
     return None
 
 
