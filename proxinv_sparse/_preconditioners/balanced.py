@@ -35,8 +35,8 @@ class _Parts(NamedTuple):
 class BalancedMultigrid(Preconditioner):
     inner, words = "amg", "multigrid on the balanced matrix"
 
-    def __init__(self, A: Matrix, near_null_space: ndarray | None = None) -> None:
-        super().__init__(A, near_null_space)
+    def __init__(self, A: Matrix, near_null_space: ndarray | None = None, *, columns: int = 1) -> None:
+        super().__init__(A, near_null_space, columns=columns)
         self._once = Once()
 
     @classmethod

@@ -46,8 +46,9 @@ class Preconditioner(ABC):
     words: str
     needs_couplings = True  #: otherwise the diagonal alone will do
 
-    def __init__(self, A: Matrix, near_null_space: ndarray | None = None) -> None:
-        self.A, self.near_null_space = A, near_null_space
+    def __init__(self, A: Matrix, near_null_space: ndarray | None = None, *, columns: int = 1) -> None:
+        """`columns` is the number of right-hand sides to expect. Many repay a dearer set-up."""
+        self.A, self.near_null_space, self.columns = A, near_null_space, columns
 
     @classmethod
     def suits(cls, matrix: Matrix) -> bool:

@@ -1,39 +1,38 @@
 """Multigrid for an unsymmetric matrix that conserves what it carries: convection, or a Markov generator.
 
-Plain aggregation keeps the coarse levels upwind, where smoothed aggregation would not. An incomplete factor
-smooths, since it follows the wind where Gauss-Seidel does not.
+Both ways to coarsen keep the coarse levels upwind, which smoothed aggregation would not. PyAMG's AIR needs
+few iterations however fine the grid. Plain aggregation needs more, but is quick to set up on any mesh.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
-from numpy import ndarray
 
 from .._algebra.matrix import Matrix, as_matrix
 from .._algebra.sparse_blocks import Blocks
 from .._runtime.budget import Budget
+from .._runtime.lazy import lazy
 from .incomplete import IncompleteLU
 from .multigrid.aggregates import Aggregates
-from .preconditioner import UNSUITED, Application, Preconditioner, Prepared, Work, product_seconds
+from .multigrid.classical import air_transfers, is_like_a_plane_grid, leak
+from .multigrid.sawtooth import Coarsening, Sawtooth
+from .preconditioner import UNSUITED, Preconditioner, Prepared, Work, product_seconds
 
+#: Gives a level's restriction and prolongation, if it finds any.
+_Coarsen = Callable[[Matrix], tuple[sp.csr_array, sp.csr_array] | None]
+
+# An edge is weak below this share of a node's strongest.
 _WEAK = 0.3
-_COARSEST, _LEAST_COARSENING = 500, 1.5
+# Coarsening ends at so many unknowns, or before a level that would keep this share of them.
+_COARSEST, _STALLED = 500, 0.8
 # Rows or columns conserve if half of their sums are under this share of the diagonal.
 _LEAK = 0.05
 _ITERATIONS, _PER_LEVEL, _SECONDS_PER_ENTRY = 20, 0.25, 5e-8
 # The coarse levels add about half to the work of the finest.
 _ALL_LEVELS = 1.5
-# An aggregate that leaks less than this is closed. Its constant is a null vector, which a cycle leaves.
-_CLOSED = 1e-9
-
-
-class _Level(NamedTuple):
-    A: Matrix
-    smoother: Prepared
-    gather: Matrix  #: sums over the aggregates
-    spread: Matrix  #: its transpose
+# AIR takes five times as long to set up, which so many columns repay.
+_MANY_COLUMNS = 8
 
 
 class TransportMultigrid(Preconditioner):
@@ -51,47 +50,51 @@ class TransportMultigrid(Preconditioner):
         (alone,) = IncompleteLU(A).works(budget)
         iterations = _ITERATIONS + _PER_LEVEL * A.walk.depth
         yield Work(alone.set_up_seconds, 0.0, iterations, is_final=False)
-        if not any(np.median(abs(A.csr.sum(axis) / A.diagonal)) < _LEAK for axis in (0, 1)):
+        if not min(self._leaks) < _LEAK:
             yield UNSUITED
             return
         set_up = _ALL_LEVELS * alone.set_up_seconds + _SECONDS_PER_ENTRY * A.csr.nnz
         yield Work(set_up, _ALL_LEVELS * (alone.application_seconds + product_seconds(A)), iterations)
 
     def build(self, shift: float, budget: Budget) -> Prepared:
-        A, levels = self.A, []
-        while A.shape[0] > _COARSEST and (gather := _aggregates(A)):
-            levels.append(_Level(A, IncompleteLU(A).build(shift, budget), gather, gather.adjoint))
-            A = as_matrix(gather.csr @ A.csr @ gather.adjoint.csr)
-        coarsest = IncompleteLU(A).build(shift, budget)
+        by_air = self._repays_air
+        self.words = "multigrid by PyAMG's AIR on incomplete factors" if by_air else TransportMultigrid.words
+        # AIR interpolates the constant, which is nearly null only on the side that conserves.
+        of_adjoint = by_air and self._leaks[0] < self._leaks[1]
+        cycle = _cycle(self.A.oriented(of_adjoint), air_transfers if by_air else _plain_aggregation, budget)
+        return Prepared(lambda shift, budget: cycle.adjoint if of_adjoint else cycle)
 
-        def application(shift: float, budget: Budget) -> Application:
-            cycle = coarsest.application(shift, budget)
-            for level in reversed(levels):
-                cycle = _on_level(level, level.smoother.application(shift, budget), cycle)
-            return cycle
+    def build_adjoint(self, forward: Prepared, budget: Budget) -> Prepared:
+        cycle = forward.application(0.0, budget)
+        assert isinstance(cycle, Sawtooth)
+        return Prepared(lambda shift, budget: cycle.adjoint)
 
-        return Prepared(application)
+    @lazy
+    def _leaks(self) -> list[float]:
+        """Of the columns, and of the rows."""
+        return [leak(self.A, axis) for axis in (0, 1)]
+
+    @property
+    def _repays_air(self) -> bool:
+        return self.columns >= _MANY_COLUMNS and is_like_a_plane_grid(self.A)
 
 
-def _aggregates(A: Matrix) -> Matrix | None:
-    """A row of ones for each. None if they would gain too little."""
+def _cycle(finest: Matrix, coarsen: _Coarsen, budget: Budget) -> Sawtooth:
+    A, steps = finest, []
+    while A.shape[0] > _COARSEST and (transfers := coarsen(A)):
+        budget.check()
+        R, P = transfers
+        if not 0 < R.shape[0] < _STALLED * A.shape[0]:
+            break
+        steps.append(Coarsening.of(A, R, P, R @ A.csr @ P))
+        A = steps[-1].coarse
+    return Sawtooth.of(finest, steps, budget)
+
+
+def _plain_aggregation(A: Matrix) -> tuple[sp.csr_array, sp.csr_array]:
+    """The sums over the aggregates of A + Aᵀ, and their transpose."""
     symmetric = as_matrix((A.csr + A.csr.T) * np.sign(A.diagonal.sum()))
     found = Aggregates.of(Blocks.of(symmetric.csr), _WEAK)
     members = np.flatnonzero(found.labels >= 0)
-    shape = found.count, A.shape[0]
-    gather = sp.csr_array((np.ones(members.size), (found.labels[members], members)), shape)
-    leaks = (gather @ symmetric.csr * gather).sum(axis=1)
-    gather = gather[leaks > _CLOSED * (gather @ symmetric.diagonal)]
-    return as_matrix(gather) if 0 < gather.shape[0] < A.shape[0] / _LEAST_COARSENING else None
-
-
-def _on_level(level: _Level, smooth: Application, coarse_cycle: Application) -> Application:
-    def cycle(R: ndarray, out: ndarray) -> None:
-        gathered = level.gather.apply(R)
-        correction = np.empty_like(gathered)
-        coarse_cycle(gathered, correction)
-        spread = level.spread.apply(correction)
-        smooth(level.A.apply_add(spread, -1.0, R, 1.0), out)
-        out += spread
-
-    return cycle
+    R = sp.csr_array((np.ones(members.size), (found.labels[members], members)), (found.count, A.shape[0]))
+    return R, R.T.tocsr()
