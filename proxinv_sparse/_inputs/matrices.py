@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from .._algebra import blocks
 from .._algebra.matrix import Matrix
 from .._algebra.operator import Operator
-from . import arrays, operators
+from . import arrays, hierarchies, operators
 from .callbacks import declared_field
 from .vocabulary import Settings
 
@@ -30,7 +30,9 @@ class Scaled:
 
 
 def is_operator(given: Any) -> bool:
-    return callable(getattr(given, "matvec", None)) and not sp.issparse(given)
+    """Whether it is applied, where a matrix has entries."""
+    has_products = callable(getattr(given, "matvec", None)) and not sp.issparse(given)
+    return has_products or hierarchies.is_hierarchy(given)
 
 
 def scaled(name: str, given: Any, structure: str = "auto") -> Scaled:
@@ -75,9 +77,15 @@ def _require_no_line_lost(name: str, csr: sp.csr_array) -> None:
 
 
 def preconditioner(given: Any, shape: tuple[int, int]) -> Scaled:
-    """A matrix near M, or an operator near its inverse. Or either for the normal equations."""
+    """A matrix near M, or an operator or hierarchy near its inverse. Or one for the normal equations."""
     inverts = is_operator(given)
-    own = operators.operator_shape("preconditioner", given) if inverts else given.shape
+    cycle = (
+        Scaled.by_factor(*hierarchies.approximate_inverse(given)) if hierarchies.is_hierarchy(given) else None
+    )
+    if cycle is not None:
+        own = cycle.operator.shape
+    else:
+        own = operators.operator_shape("preconditioner", given) if inverts else given.shape
     wanted = shape[::-1] if inverts else shape
     if own not in (wanted, normal := (min(shape),) * 2):
         role = "an operator applies an approximate inverse" if inverts else "a matrix stands in for M"
@@ -85,7 +93,7 @@ def preconditioner(given: Any, shape: tuple[int, int]) -> Scaled:
             f"preconditioner has shape {own}, but M has shape {shape}: {role} and must have shape {wanted}"
             + f", or {normal} to act on the normal equations" * (normal != wanted)
         )
-    result = scaled("preconditioner", given)
+    result = cycle or scaled("preconditioner", given)
     if result.is_zero and 0 not in shape:
         raise ValueError("preconditioner is zero")
     if own != wanted and not (inverts or 0 in shape) and result.operator.semidefinite_diagonal is None:

@@ -11,6 +11,7 @@ from .._algebra.matrix_free import MatrixFree, Traits
 from .._algebra.space import LOCAL, Space
 from .._runtime.once import ForkSafeLock
 from .callbacks import SCIPY, Convention, Product, declared_field
+from .hierarchies import is_hierarchy
 
 # Half precision aside, no rounding is this large.
 _NOT_LINEAR = 1e-4
@@ -23,6 +24,8 @@ _SINGLE_EPS = float(np.finfo(np.float32).eps)
 
 
 def operator_shape(name: str, given: Any) -> tuple[int, int]:
+    if is_hierarchy(given):
+        raise TypeError(f"{name} cannot be a PyAMG hierarchy, which serves only as preconditioner")
     shape = tuple(getattr(given, "shape", ()))
     if len(shape) != 2 or not all(isinstance(size, Integral) and int(size) >= 0 for size in shape):
         raise ValueError(f"{name} must have a shape of two nonnegative integers, not {shape}")
@@ -86,6 +89,12 @@ def examined(
         allowed = allowed_for(mismatch, y, images[1])
         if mismatch > allowed and hermitian:
             raise ValueError(f"structure='psd' was declared, but {name} is not Hermitian")
+        if allowed < mismatch < np.inf and name == "preconditioner":
+            raise TypeError(
+                f"preconditioner has no {names.backward} and is not Hermitian: ⟨N x, y⟩ and ⟨x, N y⟩ differ "
+                f"by {mismatch / size:.0e} of their size. Make it Hermitian, or give it an {names.backward}. "
+                "A PyAMG hierarchy can be passed itself, in place of its aspreconditioner()."
+            )
         if mismatch > allowed or (name == "M" and names.must_have_adjoint and not hermitian):
             advice = " If it is Hermitian semidefinite, say structure='psd'." * (
                 name == "M" and names.must_have_adjoint

@@ -3,7 +3,7 @@
 Slender and flat bodies have narrow envelopes, so their coarsening stops early, before it loses bending.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
@@ -22,6 +22,8 @@ _SHIFT = 1e-13
 _NEGATIVE = -1e-6
 # A squared pivot below this share of its diagonal entry may be all that a margin made of a null vector.
 _TINY_PIVOT = 1e-7
+# Without a margin, a squared pivot below this share is the shift and rounding alone.
+_CANCELLED = 1e-9
 # Any matrix of so few unknowns is factored.
 _SMALL = 64
 # For each entry of the finest matrix: blocks to order, entries of the factor, and products to make it.
@@ -39,7 +41,7 @@ class Coarsest:
     roots: ndarray  #: of the diagonal, with 1 for 0
 
     @classmethod
-    def if_cheap(cls, A: Blocks, finest_entries: int) -> "Coarsest | None":
+    def if_cheap(cls, A: Blocks, finest_entries: float) -> "Coarsest | None":
         side, count = A.values.shape[1], A.row_count
         stored = _STORED_IF_SHARED if side == 1 and finest_entries > 8 * PART else _STORED
         if count * side <= _SMALL:
@@ -67,6 +69,12 @@ class Coarsest:
     @property
     def is_nearly_singular(self) -> bool:
         return bool((self.inverse_pivots * self.roots[self.order]).max() ** 2 * _TINY_PIVOT > 1)
+
+    def tied_down(self) -> "Coarsest":
+        """With its diagonal entry for each pivot that has cancelled, so as not to magnify null vectors."""
+        inverse_roots = 1 / self.roots[self.order]
+        is_null = (self.inverse_pivots / inverse_roots) ** 2 * _CANCELLED > 1
+        return replace(self, inverse_pivots=np.where(is_null, inverse_roots, self.inverse_pivots))
 
     def solve(self, B: ndarray, out: ndarray) -> None:
         X = B.take(self.order, axis=0)

@@ -106,7 +106,9 @@ class _RotationEnergy:
         if held.size:
             turned[held] -= np.einsum("kij,kj->ki", self.skew, self.support_means(X[held]))
             weights = self.stiffness[held, None]
-            turned[held] += weights * self.support_means(np.einsum("kij,kj->ki", self.skew, X[held]) / weights)
+            turned[held] += weights * self.support_means(
+                np.einsum("kij,kj->ki", self.skew, X[held]) / weights
+            )
         return image - turned, image
 
 
