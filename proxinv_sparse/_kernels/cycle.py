@@ -51,38 +51,35 @@ def sweep(
 @shared_kernel
 def exchange(
     share: Share,
-    outer: tuple[ndarray, ...],
+    outer: ndarray,
     inner: ndarray,
     inward: bool,
     order: ndarray,
     scales: ndarray,
     side: Columns,
     lanes: Columns,
-    places: tuple[Columns, ...],
 ) -> None:
     """inner = Sᴴ outer[order], or else outer[order] = S inner, for the flat blocks S in `scales`.
 
-    The `lanes` of each outer block go with its `places` in the inner one. An empty order changes nothing.
+    An empty order changes nothing.
     """
     _, _, first, last = claim(share)
     size = len(side)
     for node in range(first, last):
-        for which in range(len(outer)):
-            block, place = outer[which], places[which]
-            for a in range(size):
-                total = zeros(inner, lanes)
-                if inward:
-                    for c in range(size):
-                        row = np.int64(order[node * size + c]) if order.size else node * size + c
-                        factor = scales[(node * size + c) * size + a].conjugate()
-                        total = add_scaled(total, factor, load(block, row, lanes))
-                    store(inner, node * size + a, place, total)
-                else:
-                    for c in range(size):
-                        factor = scales[(node * size + a) * size + c]
-                        total = add_scaled(total, factor, load(inner, node * size + c, place))
-                    row = np.int64(order[node * size + a]) if order.size else node * size + a
-                    store(block, row, lanes, total)
+        for a in range(size):
+            total = zeros(inner, lanes)
+            if inward:
+                for c in range(size):
+                    row = np.int64(order[node * size + c]) if order.size else node * size + c
+                    factor = scales[(node * size + c) * size + a].conjugate()
+                    total = add_scaled(total, factor, load(outer, row, lanes))
+                store(inner, node * size + a, lanes, total)
+            else:
+                for c in range(size):
+                    factor = scales[(node * size + a) * size + c]
+                    total = add_scaled(total, factor, load(inner, node * size + c, lanes))
+                row = np.int64(order[node * size + a]) if order.size else node * size + a
+                store(outer, row, lanes, total)
 
 
 @shared_kernel

@@ -189,22 +189,6 @@ def test_a_sweep_over_coloured_ranges_is_gauss_seidel_in_their_order(side, field
     assert_close(sp.triu(scaled) @ backward[order], B[order], 1e-13)
 
 
-@pytest.mark.parametrize("kind", ["scalar", "system", "complex"])
-def test_two_columns_together_get_the_bits_that_each_would_alone(kind):
-    A, modes = (
-        elastic(simplices(20, 20), stacked=True)[:2] if kind == "system" else (neumann(40, 40, seed=0), None)
-    )
-    A = definite(A.astype(complex if kind == "complex" else float))
-    hierarchy, given = (
-        build_hierarchy(A, modes, Budget()),
-        tuple(block(A.shape[0], 1, A.dtype, k) for k in (1, 2)),
-    )
-    outs = tuple(map(np.empty_like, given))
-    hierarchy.cycle().together(given, outs)
-    assert hierarchy.stages
-    assert_array_equal(outs, [applied(hierarchy, B) for B in given])
-
-
 @pytest.mark.parametrize("unit", [1e-150, 1.0, 1e150])
 def test_single_precision_changes_the_cycle_little_in_any_unit_and_across_jumps(unit, monkeypatch):
     basis = simplices(40, 40)

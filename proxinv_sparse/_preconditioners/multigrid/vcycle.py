@@ -92,25 +92,15 @@ class Cycle:
         self._sizes, self._room = [*sizes, hierarchy.coarsest.order.size], np.empty(0, hierarchy.dtype)
         self._work: list[ndarray] = []
 
-    @property
-    def pairs(self) -> bool:
-        """Whether two columns together save more time than their kernels take to load."""
-        return bool(self._stages) and len(self._stages[0].smoother.both.ranges) > 1
-
     def __call__(self, B: ndarray, out: ndarray) -> None:
-        self.together((B,), (out,))
-
-    def together(self, given: tuple[ndarray, ...], outs: tuple[ndarray, ...]) -> None:
-        """On blocks of one shape, in one pass. Two single columns get the bits that each would alone."""
-        given, outs = (tuple(seen_by(self._hierarchy.dtype, X) for X in some) for some in (given, outs))
+        B, out = (seen_by(self._hierarchy.dtype, X) for X in (B, out))
         if not self._stages:
-            for B, out in zip(given, outs, strict=True):
-                self._hierarchy.coarsest.solve(B, out)
+            self._hierarchy.coarsest.solve(B, out)
             return
-        self._make_room(len(given) * given[0].shape[1])
-        self._exchange(given, self._work[0][0], inward=True)
+        self._make_room(B.shape[1])
+        self._exchange(B, self._work[0][0], inward=True)
         self._visit(0)
-        self._exchange(outs, self._work[0][1], inward=False)
+        self._exchange(out, self._work[0][1], inward=False)
 
     def _make_room(self, width: int) -> None:
         """Each level's data and answer, and where it is visited twice, room to keep the first of both."""
@@ -123,13 +113,12 @@ class Cycle:
         parts = np.split(self._room, np.cumsum(lengths))
         self._work = [part.reshape(count, -1, width) for part, count in zip(parts, counts, strict=False)]
 
-    def _exchange(self, outer: tuple[ndarray, ...], inner: ndarray, inward: bool) -> None:
-        smoother, width = self._stages[0].smoother, outer[0].shape[1]
+    def _exchange(self, outer: ndarray, inner: ndarray, inward: bool) -> None:
+        smoother = self._stages[0].smoother
         count = len(smoother.scales)
         given = outer, inner, inward, self._hierarchy.order, smoother.scales.ravel(), smoother.both.high
-        for lanes in lane_groups(width):
-            places = tuple(tuple(lane + which * width for lane in lanes) for which in range(len(outer)))
-            cycle.exchange(count, grain_of(count, 4 * len(inner)), *given, lanes, places)
+        for lanes in lane_groups(outer.shape[1]):
+            cycle.exchange(count, grain_of(count, 4 * len(inner)), *given, lanes)
 
     def _visit(self, depth: int) -> None:
         """From the level's data, which is lost, to its answer."""
