@@ -13,7 +13,7 @@ from .preconditioner import Preconditioner, Prepared, Work, made_definite, produ
 _MARGIN = 1e-11
 _PRODUCTS_IN_A_CYCLE = 5
 _ITERATIONS, _ITERATIONS_ON_A_SYSTEM = 17, 30
-# Ruge and Stüben's set-up takes three times as long as aggregation's, which so many columns repay.
+# Ruge-Stüben takes two to three times as long to set up as aggregation, which so many columns repay.
 _MANY_COLUMNS = 64
 # Diffusion's rows sum to under this share of the diagonal. With more mass, aggregation is as quick.
 _LEAK = 0.01

@@ -32,33 +32,24 @@ def is_like_a_plane_grid(A: Matrix) -> bool:
     if A.dtype.kind == "c" or A.csr.indices.itemsize > 4:
         return False
     least = _NEGLIGIBLE * np.repeat(abs(A.diagonal), np.diff(A.csr.indptr))
-    return np.count_nonzero(abs(A.csr.data) > least) <= _PLANE_ROW * A.shape[0] and A.walk.is_mesh
+    return int(np.count_nonzero(abs(A.csr.data) > least)) <= _PLANE_ROW * A.shape[0] and A.walk.is_mesh
 
 
 def ruge_stuben_hierarchy(A: sp.csr_array, budget: Budget) -> Hierarchy | None:
-    """For a positive definite A. None if some level does not split."""
+    """For a positive definite A. None if A needs no levels, or one of them does not split."""
     from pyamg.classical.interpolate import classical_interpolation
 
-    finest, matrices, prolongations, orders = A.nnz, [], [], []
+    finest, levels = A.nnz, []
     while (coarsest := Coarsest.if_cheap(Blocks.of(A), finest)) is None:
         budget.check()
         if (split := _split(A)) is None:
             return None
-        strong, is_coarse = split
-        P = classical_interpolation(A, strong, is_coarse)
+        P = classical_interpolation(A, *split)
         if not np.isfinite(P.data).all():
             return None
-        matrices.append(A)
-        prolongations.append(P)
-        # Sweeping the fine unknowns last on the way down saves a quarter of the iterations.
-        orders.append(np.argsort(-is_coarse, kind="stable"))
+        levels.append(Level.of(A).above(P))
         A = as_matrix(galerkin_product(Blocks.of(A), Blocks.of(P), budget).tocsr()).csr
-    orders.append(np.arange(A.shape[0]))
-    levels = [
-        Level.of(A[order][:, order]).above(P[order][:, below])
-        for A, P, order, below in zip(matrices, prolongations, orders, orders[1:], strict=False)
-    ]
-    return Hierarchy(levels, coarsest, orders[0], single=True) if levels else None
+    return Hierarchy(levels, coarsest, single=True) if levels else None
 
 
 def air_transfers(A: Matrix) -> tuple[sp.csr_array, sp.csr_array] | None:
