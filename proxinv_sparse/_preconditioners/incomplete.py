@@ -18,7 +18,7 @@ from .preconditioner import Preconditioner, Prepared, Work, product_seconds
 # Entries under this share of the diagonal are dropped, and so are the smallest beyond this many times A's.
 _DROP, _FILL = 1e-2, 3
 _ROWS_BETWEEN_CHECKS = 50_000
-# Iterations for each level of the graph, and what a zero block multiplies them by.
+# Iterations for each level of a breadth-first walk, and how many times more a saddle point takes.
 _PER_LEVEL, _SADDLE_SLOWDOWN = 1.0, 10
 
 

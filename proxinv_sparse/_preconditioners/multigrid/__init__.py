@@ -1,1 +1,1 @@
-"""Algebraic multigrid by smoothed aggregation."""
+"""Algebraic multigrid: the ways to coarsen, and the cycles."""

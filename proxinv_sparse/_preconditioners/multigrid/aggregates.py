@@ -9,7 +9,8 @@ from ..._algebra.sparse_blocks import Blocks
 from ..._kernels import aggregates
 from ..._runtime.team import seats
 
-# Stretched elements have positive entries, and beside them false pulls of up to half the strongest.
+# Stretched elements give a row positive entries, and with them negative ones of about half the strongest
+# that are no true couplings. In such a row, an edge below this share of the strongest may be weak.
 _ECHO = 0.55
 # Smoothing alone deals with a node whose row sum is this many times its strongest edge.
 _GROUNDED = 10.0

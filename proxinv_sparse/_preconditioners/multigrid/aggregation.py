@@ -26,19 +26,20 @@ from .vcycle import Hierarchy, Level
 
 # An edge is weak below this share of a node's strongest.
 _WEAK = 0.3
-# A system's coarse nodes are costly. Weaker edges count until each has this many unknowns for a candidate.
+# A system has a coarse unknown for each aggregate and candidate, and so needs larger aggregates. These
+# thresholds are tried in turn, until the coarse level has `_REDUCTION` times fewer unknowns.
 _WEAK_IN_SYSTEMS, _REDUCTION = (0.25, 0.12, 0.05), 8
 # A level that keeps this share of its unknowns is weakly coupled, and smoothing alone deals with it.
 STALLED = 0.8
 # An unknown whose diagonal entry is this many times the rest of its row is fixed: no candidate moves it.
 _FIXED = 10.0
-# The least weight that is kept. Each is tried when the one before fills the coarse level in.
+# Interpolation drops weights below the first of these that keeps the coarse level sparse enough.
 _LEAST_WEIGHTS = (0.08, 0.2, inf)
 # The level at depth d may have this to the power d - 1 of the finest level's entries.
 _SHRINKING = 0.75
-# A candidate whose new part on an aggregate has a smaller squared share is lost in rounding.
+# A candidate is left out of an aggregate if the earlier ones span all but this share of its squared norm.
 _DEPENDENT = 1e-12
-# A level is visited twice if all visits to it then read less than this share of the finest, over its depth.
+# A level is visited twice if entries × visits × depth then stays under this share of the finest's entries.
 _SECOND_VISITS = 0.15
 
 

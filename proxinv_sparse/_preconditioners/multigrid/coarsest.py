@@ -20,15 +20,17 @@ from ..._kernels.sharing import PART
 _SHIFT = 1e-13
 # A pivot further below zero, relative to its diagonal entry, is not rounding.
 _NEGATIVE = -1e-6
-# A squared pivot below this share of its diagonal entry may be all that a margin made of a null vector.
+# A squared pivot below this share of its diagonal entry may belong to a null vector, lifted by the margin.
 _TINY_PIVOT = 1e-7
 # Without a margin, a squared pivot below this share is the shift and rounding alone.
 _CANCELLED = 1e-9
 # Any matrix of so few unknowns is factored.
 _SMALL = 64
-# For each entry of the finest matrix: blocks to order, entries of the factor, and products to make it.
+# Limits on a cheap factor, as multiples of the finest matrix's entries: the blocks of the level, the entries
+# of its factor, and the multiplications that make it.
 _ORDERED, _STORED, _PRODUCTS = 0.1, 0.4, 30
-# One thread reads the factor. A large scalar matrix has no bending to lose, and may store only this share.
+# The limit on entries for a large scalar matrix. It gains little by stopping early, and only one thread
+# can solve with the factor.
 _STORED_IF_SHARED = 0.1
 
 

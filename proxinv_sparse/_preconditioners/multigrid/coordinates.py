@@ -29,7 +29,7 @@ _HELD = 1e-6
 _USELESS, _AMPLE = 0.1, 1e-5
 # Nodes of one material differ in stiffness by up to this factor.
 _EVEN = 10
-# A step gains if it leaves this share of the least strain so far.
+# A step counts as a gain if it brings the strain under this share of the least so far.
 _GAIN = 0.98
 # The steps that may pass without a gain in a body of one material, and the steps in all.
 _PATIENCE, _MOST_STEPS = 5, 1000

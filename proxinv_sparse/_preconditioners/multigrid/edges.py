@@ -8,11 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._algebra.matrix import as_matrix, without_zeros
+from ..._algebra.sparse_blocks import Blocks
 from ..._runtime.budget import Budget
 from .aggregates import Aggregates
 from .aggregation import STALLED
 from .coarsest import Coarsest
-from .galerkin import Blocks, galerkin_product
+from .galerkin import galerkin_product
 from .vcycle import Hierarchy, Level
 
 # This share of the diagonal is added, which bounds what the cycle makes of rounding in the null space.

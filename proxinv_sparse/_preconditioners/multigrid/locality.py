@@ -13,7 +13,7 @@ from .nodes import sample_of
 
 # With fewer entries, a matrix fits in cache and gives threads little to do.
 _LARGE = 8 * PART
-# Of so many ranges, one that is scrambled reads more than the second number.
+# The rows are cut into `_RANGES` ranges. They are scrambled if a typical range is coupled to over `_FEW`.
 _RANGES, _FEW = 128, 32
 _SAMPLED_RANGES, _SAMPLED_ENTRIES = 9, 1024
 

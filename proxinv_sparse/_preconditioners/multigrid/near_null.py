@@ -7,18 +7,18 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from ..._algebra.matrix import without_zeros
+from ..._algebra.sparse_blocks import Blocks
 from ..._runtime.budget import Budget
 from .coordinates import coordinates
-from .galerkin import Blocks
 from .nodes import sample_of
 from .vcycle import Level
 
-# The constant is in doubt if this share of the rows has sums that no support or mass explains, to within
-# this share of their size: negative or complex sums, or those of a graph Laplacian with changed signs.
+# The constant is no near-null vector if the first share of the rows have an unexplained sum above the second
+# share of their size. Supports and masses explain positive sums, except in a Laplacian with changed signs.
 _DOUBTFUL_ROWS, _UNEXPLAINED = 0.25, 0.01
 _SWEEPS = 6
-# Steps this small, relative to a vector's size, are the error in a computed null vector.
-_LEVEL = 1e-8
+# Neighbouring entries of a computed null vector count as equal within this share of its largest.
+_EQUAL = 1e-8
 
 
 def rigid_motions(A: sp.csr_array, members: ndarray, budget: Budget) -> ndarray:
@@ -50,7 +50,7 @@ def relaxed_constant(A: sp.csr_array, budget: Budget) -> ndarray | None:
     vector, zeros = np.ones((A.shape[0], 1), A.dtype), np.zeros((A.shape[0], 1), A.dtype)
     for _ in range(_SWEEPS):
         budget.check()
-        level.ascend(zeros, vector, zeros)
+        level.sweep_backward(zeros, vector)
     return vector if 0 < abs(vector).max() < np.inf else None
 
 
@@ -59,4 +59,4 @@ def is_locally_constant(vectors: ndarray, A: sp.csr_array) -> bool:
     sample = sample_of(A.shape[0])
     rows = A[sample]
     steps = vectors[rows.indices] - vectors[np.repeat(sample, np.diff(rows.indptr))]
-    return vectors.shape[1] > 1 and bool(np.all(abs(steps) <= _LEVEL * abs(vectors[sample]).max(axis=0)))
+    return vectors.shape[1] > 1 and bool(np.all(abs(steps) <= _EQUAL * abs(vectors[sample]).max(axis=0)))

@@ -17,7 +17,7 @@ from ..._kernels.rows import Rows
 from ..._kernels.sharing import PART, grain_of
 from ..._kernels.tiles import padded
 
-# Over its diagonal entry, a squared pivot is raised to the first, and below the second is not rounding.
+# As shares of the diagonal entry: the floor of a squared pivot, and the value that proves A indefinite.
 _LEAST_PIVOT, _NEGATIVE = 1e-10, -1e-6
 _MOST_RANGES = 128
 # The ranges are chosen for this many threads, and each colour costs as much as this many entries.

@@ -42,8 +42,8 @@ class Level:
     def _smoother(self) -> Smoother:
         return Smoother.of(self.A, single=False)[0]
 
-    def ascend(self, B: ndarray, X: ndarray, coarse: ndarray) -> None:
-        """A backward sweep on a scalar A X = B."""
+    def sweep_backward(self, B: ndarray, X: ndarray) -> None:
+        """Gauss-Seidel on a scalar A X = B, in place."""
         scales = self._smoother.scales[:, 0]
         scaled = np.divide(X, scales, out=np.zeros_like(X), where=scales != 0)
         self._smoother.backward(scales * B, scaled)
