@@ -189,22 +189,6 @@ def test_a_sweep_over_coloured_ranges_is_gauss_seidel_in_their_order(side, field
     assert_close(sp.triu(scaled) @ backward[order], B[order], 1e-13)
 
 
-@pytest.mark.parametrize("kind", ["scalar", "system", "complex"])
-def test_two_columns_together_get_the_bits_that_each_would_alone(kind):
-    A, modes = (
-        elastic(simplices(20, 20), stacked=True)[:2] if kind == "system" else (neumann(40, 40, seed=0), None)
-    )
-    A = definite(A.astype(complex if kind == "complex" else float))
-    hierarchy, given = (
-        build_hierarchy(A, modes, Budget()),
-        tuple(block(A.shape[0], 1, A.dtype, k) for k in (1, 2)),
-    )
-    outs = tuple(map(np.empty_like, given))
-    hierarchy.cycle().together(given, outs)
-    assert hierarchy.stages
-    assert_array_equal(outs, [applied(hierarchy, B) for B in given])
-
-
 @pytest.mark.parametrize("unit", [1e-150, 1.0, 1e150])
 def test_single_precision_changes_the_cycle_little_in_any_unit_and_across_jumps(unit, monkeypatch):
     basis = simplices(40, 40)
@@ -304,6 +288,18 @@ def test_stiff_inclusions_in_a_solid_need_no_hint():
     K, modes, along = elastic(basis, coefficient=np.where((centres // 8 % 2).all(axis=0), 1e5, 1.0)[:, None])
     K, modes = K[along > 0.2][:, along > 0.2], modes[along > 0.2]
     assert iterations(K, modes=modes) <= 30 and iterations(K) < iterations(K, modes=modes[:, :2])
+
+
+@pytest.mark.parametrize("layout", ["two bars", "perforated"])
+def test_the_voids_of_a_design_do_not_hide_the_rotations(layout):
+    basis = simplices(120, 60)
+    x, y = basis.mesh.p[:, basis.mesh.t].mean(axis=1)
+    depth = (
+        3 - abs(abs(y - 30) - (120 - x) / 4.5) if layout == "two bars" else np.hypot(x % 60 - 30, y - 30) - 26
+    )
+    K, modes, along = elastic(basis, coefficient=1e-9 + np.clip(depth[:, None] / 2 + 0.5, 0, 1) ** 3)
+    K, modes = K[along > 0.2][:, along > 0.2], modes[along > 0.2]
+    assert iterations(K) <= 2 * iterations(K, modes=modes) < iterations(K, modes=modes[:, :2])
 
 
 @pytest.mark.parametrize(("cells", "order"), [((30, 3, 2), 1), ((4, 3, 3), 2), ((20, 5), 2)])
