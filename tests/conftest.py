@@ -1,7 +1,6 @@
 """Fixtures for the factor back ends."""
 
 import pytest
-from proxinv_sparse._factors.supernodal import Supernodal
 
 from proxinv_sparse._factors import elimination
 from proxinv_sparse._factors.elimination import BACKENDS
@@ -17,24 +16,10 @@ def pytest_generate_tests(metafunc):
 @pytest.fixture
 def backend(request, monkeypatch):
     """Each back end in turn is the only one, but for SuperLU's help where it cannot pivot."""
-    helpers = () if True in request.param.pivoting_modes else (SuperLU,)
+    helpers = () if request.param.pivots else (SuperLU,)
     monkeypatch.setattr(Dissected, "_applies", True)
     monkeypatch.setattr(elimination, "BACKENDS", (request.param, *helpers))
     return request.param
-
-
-@pytest.fixture(autouse=True)
-def direct_prefers_the_supernodal_factor(request, monkeypatch):
-    """Small matrices go to the other back ends, which "auto" therefore tests. "direct" gets this one."""
-    options = getattr(getattr(request.node, "callspec", None), "params", {})
-    if any(options.get(name) == "direct" for name in ("inner", "route")):
-        request.getfixturevalue("supernodal_first")
-
-
-@pytest.fixture
-def supernodal_first(monkeypatch):
-    monkeypatch.setattr(elimination, "BACKENDS", (SuperLU, Supernodal))
-    monkeypatch.setattr(elimination, "_UNINTERRUPTED_SECONDS", 0.0)
 
 
 def _wrap_factors(monkeypatch, wrapper):

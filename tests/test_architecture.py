@@ -10,8 +10,7 @@ import proxinv_sparse as px
 PACKAGE = Path(px.__file__).parent
 # The tracer draws imaginary components, which belong to no vector.
 KRYLOV_CODE = [path for path in sorted(PACKAGE.glob("_krylov/*.py")) if path.name != "null_tracer.py"] + [
-    PACKAGE / "_proximal" / f"{name}.py"
-    for name in ("loop", "run", "evidence/probe", "evidence/ritz_values", "evidence/null_basis")
+    PACKAGE / f"{name}.py" for name in ("_proximal/loop", "_proximal/run", "_rank/probe", "_rank/ritz")
 ]
 SUMS_AND_DRAWS = ("dots", "norms", "norm", "peaks", "add_multiples", "scale_and_add", "random_block")
 PAST_THE_SPACE = {

@@ -214,7 +214,9 @@ def pinned_setup(
         )
     inverse_norm = greatest_row * greatest_column * norm
 
-    def stepper(operator: Operator, solve: Map, side: NullSpace, own: NullSpace, scales: ndarray | None) -> RefinementStepper:
+    def stepper(
+        operator: Operator, solve: Map, side: NullSpace, own: NullSpace, scales: ndarray | None
+    ) -> RefinementStepper:
         uneven = None if scales is None or spread_of(scales) == 1 else scales[:, None]
         noise = EPS * (inverse_norm**0.5 if scales is None else inverse_norm) * side.present
         rows = (scaling.columns if operator is not K else scaling.rows)[:, None]
@@ -224,7 +226,9 @@ def pinned_setup(
             return EPS * norm * scales.max() * blocks.norms(rows * rest)
 
         is_counted = scales is None or (side.present and not is_gram)
-        return RefinementStepper(operator, solve, contraction, uneven, noise, None if is_counted else unseen, own.projector, solves)
+        return RefinementStepper(
+            operator, solve, contraction, uneven, noise, None if is_counted else unseen, own.projector, solves
+        )
 
     failure = None if found.is_clear else CROWDED
     if not isinstance(K, Gram):

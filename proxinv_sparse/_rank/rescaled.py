@@ -169,7 +169,10 @@ class _Lift:
         shortest = V.lengths(block)[: V.shared].min(initial=np.inf)
         if single.shape[1]:
             directions, sizes, _ = space.svd(single)
-            pieces, shortest = pieces.with_directions(pieces.removed_from(directions)), min(shortest, sizes[-1])
+            pieces, shortest = (
+                pieces.with_directions(pieces.removed_from(directions)),
+                min(shortest, sizes[-1]),
+            )
         projector = pieces if short is None else Joined(short, pieces)
         if found.is_guess and short is None and not self.rounding and are_null(self.M, block).all():
             # The rounding of each entry stays where that entry is.
@@ -177,7 +180,11 @@ class _Lift:
             angle *= max(1.0, space.norm(block) / max(shortest, TINY)) if single.shape[1] > 1 else 1.0
             return NullSpace(True, projector, angle, self.gain * angle * reach)
         # Rounding in M moves the vectors, whether or not the search could see that.
-        angle += greatest * (found.angle + (self.E.rounding + self.rounding) / self.on_E.sigma_min) / max(shortest, TINY)
+        angle += (
+            greatest
+            * (found.angle + (self.E.rounding + self.rounding) / self.on_E.sigma_min)
+            / max(shortest, TINY)
+        )
         return NullSpace(True, projector, angle, self.gain * greatest * angle)
 
     def refined(self, explicit: list[NullSpace | None], quick: list[NullSpace], budget: Budget) -> Setup:

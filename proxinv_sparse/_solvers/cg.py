@@ -120,7 +120,7 @@ class PreconditionedCG(CG):
             if scales is not None:
                 matrix = matrix.rescaled(1 / scales[:, 0], 1 / scales[:, 0])
                 near_null = None if near_null is None else scales * near_null
-            return self._kind(matrix, near_null), scales
+            return self._kind(matrix, near_null, columns=columns), scales
 
         return self._once(columns, made, budget)
 

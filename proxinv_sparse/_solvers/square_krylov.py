@@ -42,6 +42,7 @@ class KrylovOnMatrix(Solver):
 
     def setup(self, columns: int, trial: Trial, budget: Budget) -> SquareStepper:
         kind = self._preconditioner
+        kind.columns = columns
         forward = kind.build(0.0, budget)
         assert forward is not None
         self.method = f"{NAMES[self._krylov]} with {kind.words}"

@@ -149,7 +149,7 @@ class OfNormalEquations(_SuppliedCG):
 
 
 def _name_of(preconditioner: Operator) -> str:
-    return "the caller's preconditioner"
+    return getattr(preconditioner, "words", "the caller's preconditioner")
 
 
 def squared(inverse: Operator) -> Prepared:
