@@ -19,7 +19,8 @@ from .._rank.basis import Basis
 from .._rank.context import Context
 from .._rank.doubts import faint_lines_warning, faint_rows
 from .._rank.explicit import projected
-from .._rank.pivots import decomposed, pinned_setup
+from .._rank.pinned import pinned_setup
+from .._rank.pivots import decomposed
 from .._rank.rescaled import in_callers_units
 from .._rank.scaling import Scaling
 from .._rank.series import by_sign_series

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import TypeVar
 
 from numpy import ndarray
@@ -147,9 +148,14 @@ class Search:
         if system is self._setups.system and (misfit := misfit_of(system)):
             yield from honouring(system, misfit, setups_at, self._once, self._budget)
         elif matrix is not None and not is_settled and (failure := stray_lines(matrix)):
-            if (setup := next(setups_at(STRAY_RCOND), None)) is None:
+            if (without := next(setups_at(STRAY_RCOND), None)) is None:
                 raise RouteFailed(failure)
-            yield replace(setup, failure=failure)
+            nullity, setups = without.nullity(matrix.shape), setups_at(None)
+            first = None if nullity is None else next(setups, None)
+            if first is not None and first.nullity(matrix.shape) == nullity:  # the rank does not hang on them
+                yield from chain([first], setups)
+            else:
+                yield replace(without, failure=failure)
         else:
             yield from setups_at(system.options.rcond)
 

@@ -12,7 +12,7 @@ from numpy import ndarray
 
 from .._algebra import blocks
 from .._algebra.blocks import EPS
-from .._algebra.margins import PRODUCT_MARGIN, ROUNDING_SCALES
+from .._algebra.margins import PRODUCT_MARGIN, ROUNDING_SCALES, SAMPLE_MARGIN
 from .._algebra.operator import Operator
 from .._algebra.step import Residual, Rule
 from .._runtime.budget import Budget
@@ -82,8 +82,14 @@ def rounding_floor(
         return bound
 
     if (samples := left.misprojections) is not None:
-        bound = left.angle * misfit / setup.sigma_min
-        floor = floor + at_best(bound, lambda sensitivity, X, R: sensitivity.to_data(np.hstack(samples(R))))
+        # Even a residual in extended precision rounds, and its projection spreads that over all rows.
+        stepped, lost = iterate.operator, SAMPLE_MARGIN * EPS**2
+        bound = (left.angle * misfit + lost * stepped.norm * iterate.size) / setup.sigma_min
+
+        def misprojected(sensitivity: Sensitivity, X: ndarray, R: ndarray) -> ndarray:
+            return sensitivity.to_data(np.hstack(samples(R, lost * stepped.magnitudes(X))))
+
+        floor = floor + at_best(bound, misprojected)
     if (entries := setup.entries) is not None:
         moved = entries.uncertainty / setup.sigma_min
         bound = moved * (travelled + misfit / setup.sigma_min * left.present)

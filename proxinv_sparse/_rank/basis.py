@@ -30,7 +30,7 @@ _FEW_VECTORS = 16
 _DENSE_GRAM = 1000
 # The least ratio of a Gram matrix's eigenvalues at which it can stand in for an SVD.
 _PLAINLY_INDEPENDENT = 1e-4
-_POWER_ROUNDS = 6
+_POWER_ROUNDS, _MOST_PASSES = 6, 4
 
 
 class Basis(Projector):
@@ -70,12 +70,11 @@ class Basis(Projector):
     def _gram_inverse(self) -> tuple[Map, ndarray]:
         """That of the Gram matrix with a unit diagonal, and the scales that give it one."""
         scales = np.maximum(abs(self.gram.diagonal()), blocks.TINY)[:, None] ** -0.5
-        # The shift lets dependent vectors be factored, so that `condition` can report them.
-        shifted = self.gram * scales * scales.T + 8 * blocks.EPS * sp.eye_array(self.size)
+        gram = self.gram * scales * scales.T
         try:
-            if isinstance(shifted, ndarray):
-                return np.linalg.inv(shifted).__matmul__, scales
-            lu, dtype = splu(with_narrow_indices(sp.csc_array(shifted))), shifted.dtype
+            if isinstance(gram, ndarray):
+                return np.linalg.inv(gram).__matmul__, scales
+            lu, dtype = splu(with_narrow_indices(sp.csc_array(gram))), gram.dtype
         except (np.linalg.LinAlgError, RuntimeError):
             raise Unresolved from None
         return lambda C: np.ascontiguousarray(lu.solve(blocks.seen_by(dtype, C))).view(C.dtype), scales
@@ -90,7 +89,10 @@ class Basis(Projector):
         if self.size < 2:
             return 1.0
         start = blocks.random_block(self.size, 1, self.vectors.block.dtype, "gram")
-        growths = power_iteration([self._gram_inverse[0]], start, LOCAL)
+        try:
+            growths = power_iteration([self._gram_inverse[0]], start, LOCAL)
+        except Unresolved:  # the vectors are dependent to working precision
+            return np.inf
         return POWER_MARGIN * float(next(islice(growths, _POWER_ROUNDS, None))[0])
 
     def amounts(self, X: ndarray) -> ndarray:
@@ -100,6 +102,15 @@ class Basis(Projector):
     def remove(self, X: ndarray, budget: Budget = UNLIMITED) -> ndarray:
         if self.size:
             X -= self.combined(self.amounts(X))
+        return X
+
+    def removed_from(self, X: ndarray, budget: Budget = UNLIMITED) -> ndarray:
+        """Each pass leaves the rounding of what it took out, so they go on until that is less than the rest."""
+        X = self.remove(np.array(X, order="C"))
+        for _ in range(_MOST_PASSES if self.size else 0):
+            X -= (part := self.combined(self.amounts(X)))
+            if (self.space.norms(part) <= self.space.norms(X) / self.condition).all():
+                break
         return X
 
     def overlapping(self) -> list[ndarray]:

@@ -1,4 +1,4 @@
-"""Decide the rank from a factor's pins, and give the set-up that steps with that factor.
+"""Decide the rank from a factor's pins.
 
 With the pins' vectors V, and their like U for the adjoint, S = UᴴK V is the Schur complement of what was
 factored. So K is singular just where S is. Entries of S that stand clear of rounding are eliminated, each adding
@@ -7,8 +7,6 @@ a term to the inverse. The vectors that are left span both null spaces.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import islice
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,22 +16,16 @@ from scipy.sparse.csgraph import connected_components
 from .._algebra import blocks
 from .._algebra.blocks import EPS, TINY
 from .._algebra.gram import Gram
-from .._algebra.margins import CLEAR_ROUNDINGS, LEAST_SHARE, NULL_ROUNDINGS, RANK_GAP, VANISHED
+from .._algebra.margins import CLEAR_ROUNDINGS, NULL_ROUNDINGS, RANK_GAP
 from .._algebra.operator import Operator
-from .._algebra.power import Map
-from .._algebra.status import CROWDED, Unstable
-from .._algebra.step import ANY_STEP, Projector
+from .._algebra.status import Unstable
 from .._factors.backend import NO_PINS, Factor, Pins
-from .._factors.refinement import NormalStepper, RefinementStepper, SingleSolve
 from .._krylov.driver import Trial
-from .._proximal.loop import Iterate, steps_with
-from .._proximal.setup import NullSpace, Setup
 from .._runtime.budget import Budget
 from .is_null import Couplings, couplings, couplings_of_images
 from .pins import Inverse, pin_vectors, pinned_inverse
-from .probe import MOST_STEPS
-from .refine import Side, corrected, null_space, well_conditioned
-from .scaling import Scaling, spread_of
+from .refine import Side, corrected
+from .scaling import Scaling
 from .vectors import Columns, Vectors, members_of
 
 # A pivot of S is used once it has this relative accuracy. Smaller ones are computed afresh in the next round.
@@ -183,128 +175,3 @@ def _eliminated_block(S: ndarray, rounding: ndarray, budget: Budget) -> tuple[nd
         S[i] = S[:, j] = 0
         is_clear = abs(S) > needed
     return left, right, pivots
-
-
-def pinned_setup(
-    K: Operator, found: Decomposition, units: Scaling | None, solves: int, budget: Budget
-) -> Setup:
-    """For K, or for the tall A of a Gram matrix. `units` are those of K if they are far apart."""
-    inverse, scaling, is_gram = found.inverse, found.inverse.scaling, isinstance(K, Gram)
-    norm = found.length / LEAST_SHARE  # of the inverse, in the units of E
-    greatest_row, greatest_column = scaling.greatest
-    gains = (norm**0.5,) * 2 if is_gram else (greatest_row * norm, greatest_column * norm)
-    right, left = _null_spaces(K, found, units, gains, budget)
-
-    def between(inverse: Inverse, before: Projector | None, after: Projector | None, B: ndarray) -> ndarray:
-        X = inverse(before.removed_from(B) if before else B)
-        return after.remove(after.remove(X)) if after else X
-
-    forward = partial(between, inverse, left.projector, right.projector)
-    backward = partial(between, inverse.adjoint, right.projector, left.projector)
-    is_singular = right.present or left.present
-    if units is not None and is_singular:  # the projections may magnify any error, so each solve is measured
-        if found.is_clear:
-            _contraction(K, inverse, scaling, found.places, None, budget)
-        contraction = 1.0
-    else:
-        contraction = (
-            _contraction(K, forward, scaling, NO_PINS.columns, right.projector, budget)
-            if found.is_clear
-            else 1.0
-        )
-    inverse_norm = greatest_row * greatest_column * norm
-
-    def stepper(
-        operator: Operator, solve: Map, side: NullSpace, own: NullSpace, scales: ndarray | None
-    ) -> RefinementStepper:
-        uneven = None if scales is None or spread_of(scales) == 1 else scales[:, None]
-        noise = EPS * (inverse_norm**0.5 if scales is None else inverse_norm) * side.present
-        rows = (scaling.columns if operator is not K else scaling.rows)[:, None]
-
-        def unseen(rest: ndarray) -> ndarray:
-            assert scales is not None
-            return EPS * norm * scales.max() * blocks.norms(rows * rest)
-
-        is_counted = scales is None or (side.present and not is_gram)
-        return RefinementStepper(
-            operator, solve, contraction, uneven, noise, None if is_counted else unseen, own.projector, solves
-        )
-
-    failure = None if found.is_clear else CROWDED
-    if not isinstance(K, Gram):
-        steppers = (
-            stepper(K, forward, left, right, scaling.columns),
-            stepper(K.adjoint, backward, right, left, scaling.rows),
-        )
-        margin = 0.0 if is_singular else 1 / (norm * _magnitude(K, scaling))
-        return Setup(
-            *steppers, 0.0, 1 / inverse_norm, 0.0, right, left, failure=failure, componentwise_margin=margin
-        )
-    # Rounding the gradient squares the condition number, however good the factor is.
-    A, contraction = K.A, contraction if contraction >= 1 else min(1.0, max(contraction, EPS * norm))
-    on_gram = stepper(K, forward, left, right, scaling.columns)
-    on_adjoint = stepper(A.adjoint, lambda R: A.precise_product(forward(R)), right, NullSpace(), None)
-    dropped = 0.0 if found.is_exact else right.angle * NULL_ROUNDINGS
-    leak = (
-        (4 * EPS + dropped)
-        * EPS
-        * _magnitude(A, replace(scaling, rows=np.ones(A.shape[0])))
-        * greatest_column
-        * norm
-    )
-    misfit = NullSpace(A.shape[0] > A.shape[1] or is_singular, None, EPS, leak)
-    return Setup(
-        NormalStepper(A, on_gram), on_adjoint, 0.0, inverse_norm**-0.5, 0.0, right, misfit, failure=failure
-    )
-
-
-def _magnitude(matrix: Operator, scaling: Scaling) -> float:
-    """About the norm of |E|."""
-    return float((abs(scaling.rows)[:, None] * matrix.magnitudes(scaling.columns[:, None])).max())
-
-
-def _null_spaces(
-    K: Operator, found: Decomposition, units: Scaling | None, gains: tuple[float, float], budget: Budget
-) -> tuple[NullSpace, NullSpace]:
-    """Where M is singular only to rounding, they are its singular vectors in `units`, or in the caller's."""
-    inverses, vectors = (found.inverse, found.inverse.adjoint), [found.right, found.left]
-    sides = [inverse.side(one, budget) for inverse, one in zip(inverses, (K, K.adjoint), strict=True)]
-    scales = (None, None) if units is None else (units.columns[:, None], units.rows[:, None])
-    own = (0,) if found.left is found.right else (0, 1)
-    for sweep in range(0 if found.is_exact else 2):
-        if sweep:  # Newton's method, which converges quadratically
-            vectors = [corrected(sides[k], vectors[k])[0] for k in own] * (3 - len(own))
-        bases = [well_conditioned(sides[k], vectors[k], scales[k]) for k in own] * (3 - len(own))
-        for k in own:
-            sides[k] = replace(sides[k], solve=partial(_balanced, inverses[k], bases[1 - k], scales[1 - k]))
-            block = bases[k].vectors.block
-            vectors[k] = bases[k].vectors.with_block(block if scales[k] is None else block * scales[k])
-    spaces = [
-        null_space(sides[k], vectors[k], found.is_exact, units is not None, gains[k])
-        if vectors[k].count
-        else NullSpace()
-        for k in own
-    ]
-    return spaces[0], spaces[-1]
-
-
-def _balanced(inverse: Inverse, basis: Projector, rows: ndarray | None, B: ndarray) -> tuple[ndarray, float]:
-    return inverse(basis.removed_from(B) if rows is None else basis.removed_from(rows * B) / rows), 0.0
-
-
-def _contraction(
-    K: Operator, solve: Map, scaling: Scaling, pins: ndarray, projector: Projector | None, budget: Budget
-) -> float:
-    """That a matrix factors proves nothing. A step on zero data leaves of a probe what `solve` fails to invert."""
-    units = scaling.columns[:, None]
-    start = units * K.random(2, "contraction")
-    start[pins] = 0
-    iterate = Iterate(K, None, projector.removed_from(start) if projector else start, precise=False)
-    sizes = []
-    for _ in islice(steps_with(iterate, SingleSolve(solve), 0.0, ANY_STEP, budget), MOST_STEPS):
-        if projector:
-            projector.remove(iterate.X)
-        sizes.append(blocks.norm(iterate.X / units))
-        if sizes[-1] <= VANISHED:
-            return max(sizes[0] / LEAST_SHARE, EPS) if sizes[0] < LEAST_SHARE / 2 else 1.0
-    raise Unstable

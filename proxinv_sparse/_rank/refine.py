@@ -165,10 +165,12 @@ def null_space(side: Side, V: Vectors, is_exact: bool, far_apart: bool, gain: fl
     )
 
 
-def _misprojections(K: Operator, basis: Basis, errors: list[Basis], R: ndarray) -> list[ndarray]:
+def _misprojections(
+    K: Operator, basis: Basis, errors: list[Basis], R: ndarray, noise: ndarray
+) -> list[ndarray]:
     """What the errors of the vectors and the rounding of the arithmetic leave of R's null part."""
     V, amounts = basis.vectors, basis.amounts(R)
-    sizes = SAMPLE_MARGIN * EPS * (abs(R) + abs(V.columns) @ abs(amounts))
+    sizes = noise + SAMPLE_MARGIN * EPS * (abs(R) + abs(V.columns) @ abs(amounts))
     return [
         errors[k % len(errors)].combined(amounts) + sizes * K.random(1, f"blur {k}") for k in range(SAMPLES)
     ]

@@ -15,10 +15,12 @@ from numpy import ndarray
 
 from .._algebra import blocks
 from .._algebra.blocks import EPS, TINY
+from .._algebra.margins import LEAST_SHARE
 from .._algebra.operator import Operator
 from .._algebra.step import Candidate, InnerStep, Projector, Residual, Rule
 from .._proximal.setup import NullSpace, Setup
 from .._runtime.budget import Budget
+from .._runtime.lazy import lazy
 from .basis import Basis, DependentBasis, Joined, OrthonormalBasis
 from .explicit import explicit_null_space
 from .is_null import are_null
@@ -50,12 +52,22 @@ class RescaledStepper:
         swapped = self.E.adjoint, self.on_E.oriented(True), self.units.oriented(True), self.right, self.left
         return RescaledStepper(*swapped, self.rounding)
 
+    @lazy
+    def _null_gain(self) -> float:
+        """At least ‖R Π‖. A projection leaves some rounding in the null space, and R takes it out of there."""
+        assert self.left is not None
+        probes = self.E.adjoint.random(2, "null gain")
+        null_parts = self.units.rows[:, None] * (probes - self.left.removed_from(probes))
+        return min(self.units.greatest[0], self.E.space.norm(null_parts) / LEAST_SHARE)
+
     def step(self, residual: Residual, shift: float, rule: Rule, budget: Budget) -> InnerStep:
         space, rows, columns = self.E.space, self.units.rows[:, None], self.units.columns[:, None]
-        greatest, tail, data, noise = self.units.greatest[1], residual.tail, rows * residual.value, 0.0
+        greatest, tail, data = self.units.greatest[1], residual.tail, rows * residual.value
+        noise = np.zeros(data.shape[1])
         if self.left:
-            balanced, tail = rows * self.left.removed_from(residual.value, budget), None
-            data, noise = balanced, 4 * EPS * (space.norms(data) + space.norms(balanced))
+            balanced, tail, noise = self.left.removed_from(residual.value, budget), None, space.norms(data)
+            data = rows * balanced
+            noise = 4 * EPS * (noise + space.norms(data)) + EPS * self._null_gain * space.norms(balanced)
 
         def in_callers_units(delta: ndarray) -> ndarray:
             return self.right.removed_from(columns * delta, budget) if self.right else columns * delta
