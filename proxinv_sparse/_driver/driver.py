@@ -70,9 +70,9 @@ class Driver:
                 return setup
         raise RouteFailed(search.failure)
 
-    def null_space(self, budget: Budget) -> NullSpace:
+    def null_space(self, budget: Budget, columns: int = 1) -> NullSpace:
         """With a `Basis`. Raises `RouteFailed` if that cannot be had."""
-        setup = self.sharpest(budget)
+        setup = self.sharpest(budget, columns)
         return self.setups.once(
             ("null space", self.adjoint), lambda: explicit_null_space(self.operator, setup, budget), budget
         )

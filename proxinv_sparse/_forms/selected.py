@@ -1,6 +1,6 @@
 """Selected inversion: chosen entries of left K† rightᴴ at about the cost of a factor, with their errors.
 
-K is A or AᴴA. Its factor with pins gives a generalised inverse G and both null spaces. With Π for the
+K is A or AᴴA. Its factor without one row and column for each null vector gives a generalised inverse G. With Π for the
 projectors on those, K† = (I - Π) G (I - Π'), which is G less terms of low rank.
 """
 
@@ -16,16 +16,18 @@ from .._algebra.blocks import EPS
 from .._algebra.gram import Gram
 from .._algebra.matrix import Matrix, as_matrix
 from .._algebra.operator import Operator
-from .._algebra.status import Unresolved
+from .._driver.driver import Driver
 from .._factors.backend import Fill, Pins
 from .._factors.panels import PanelFactor, Structure
-from .._rank.basis import Basis
-from .._rank.pins import components, firmest_pins
-from .._rank.pivots import Decomposition, decomposed
+from .._rank.basis import Basis, OrthonormalBasis
+from .._rank.pins import Inverse, components, firmest_pins
+from .._rank.pivots import decomposed
 from .._rank.scaling import Scaling, scaled_gram
-from .._rank.vectors import Vectors, as_dense, pattern_of, place_within
+from .._rank.vectors import as_dense, pattern_of, place_within
 from .._runtime.budget import Budget
 
+#: The solve that confirms a selection has this many, and shares its set-up with the search for the null spaces.
+CONFIRMING_COLUMNS = 3
 # With this many probes, a column's error is understated by the margin about once in 10⁹ times.
 _PROBES, _MARGIN = 8, 20
 # The largest of many samples of rounding needs only that margin. One entry's own needs this.
@@ -41,6 +43,7 @@ class Sandwich:
     """left K† rightᴴ"""
 
     A: Matrix
+    driver: Driver  #: for A, whose null spaces it knows
     squared: bool  #: K is AᴴA, and otherwise A
     left: Matrix
     right: Matrix
@@ -56,12 +59,12 @@ class Sandwich:
 
 
 class Selection:
-    def __init__(self, wanted: Sandwich, K: Operator, found: Decomposition, budget: Budget) -> None:
-        self._wanted, self._K, self._inverse, self._budget = wanted, K, found.inverse, budget
-        right = Basis(found.right)
-        self._bases = (right, right if found.left is found.right else Basis(found.left))
-        if wanted.hides_null_space:
-            self._bases = (Basis(Vectors.dense(found.right.block[:, :0])),) * 2
+    def __init__(
+        self, wanted: Sandwich, K: Operator, inverse: Inverse, bases: tuple[Basis, Basis], budget: Budget
+    ) -> None:
+        """`bases` are those of the null spaces of K and Kᴴ."""
+        self._wanted, self._K, self._inverse, self._budget = wanted, K, inverse, budget
+        self._bases = (OrthonormalBasis.empty(K),) * 2 if wanted.hides_null_space else bases
 
     def _solve(self, B: ndarray, adjoint: bool) -> ndarray:
         inverse = self._inverse.adjoint if adjoint else self._inverse
@@ -148,13 +151,24 @@ def selection_of(wanted: Sandwich, rows: ndarray, cols: ndarray, most: Fill, bud
     budget.check()
     needed = pattern_of(wanted.left.csr)[rows].T @ pattern_of(wanted.right.csr)[cols] + pattern_of(E.csr)
     budget.check()
-    structure = Structure(as_matrix(needed).rows, most, budget)
-    factored = partial(PanelFactor, structure, E, wanted.squared or A.is_hermitian, budget)
-    found = decomposed(K, scaling, factored, None, budget)
-    # The last pivots are neighbours. A body that is held there is so soft that G would cost digits.
-    if (pins := firmest_pins(found.right, scaling.columns)) is not None:
-        del found
-        found = decomposed(K, scaling, factored, None, budget, Pins(pins, pins))
-    if not found.is_clear:
-        raise Unresolved
-    return Selection(wanted, K, found, budget)
+    structure, is_hermitian = (
+        Structure(as_matrix(needed).rows, most, budget),
+        wanted.squared or A.is_hermitian,
+    )
+    right = _basis(wanted.driver, budget)
+    left = right if is_hermitian else _basis(wanted.driver.oriented(True), budget)
+    # The last pivots are neighbours. A body that was held there would be so soft that G would cost digits.
+    held = firmest_pins(right.vectors, scaling.columns)
+    factored, pins = partial(PanelFactor, structure, E, is_hermitian, budget), Pins(held, held)
+    inverse = Inverse(factored(pins), scaling)
+    if (
+        inverse.factor.pins.columns.size > right.size
+    ):  # small pivots that are not zero need terms of their own
+        inverse = decomposed(K, scaling, factored, None, budget, pins).inverse
+    return Selection(wanted, K, inverse, (right, left), budget)
+
+
+def _basis(driver: Driver, budget: Budget) -> Basis:
+    basis = driver.null_space(budget, CONFIRMING_COLUMNS).projector
+    assert isinstance(basis, Basis)
+    return basis

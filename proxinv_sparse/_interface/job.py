@@ -78,7 +78,7 @@ class Job:
         self.threads = settings.threads or default_threads()
         self._callback_lock = threading.Lock()
 
-        mu, maxiter = settings.mu, np.inf if settings.maxiter is None else settings.maxiter
+        mu, maxiter = settings.mu, np.inf if settings.maxiter is None else float(min(settings.maxiter, 2**62))
         counts_steps = not (mu is None and settings.criterion is None and noise is None)
         self.goal = Goal(
             settings.rtol,

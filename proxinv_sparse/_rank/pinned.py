@@ -10,7 +10,7 @@ from numpy import ndarray
 from .._algebra import blocks
 from .._algebra.blocks import EPS
 from .._algebra.gram import Gram
-from .._algebra.margins import LEAST_SHARE, NULL_ROUNDINGS, VANISHED
+from .._algebra.margins import LEAST_SHARE, NULL_ROUNDINGS, ROUNDING_CUT, VANISHED
 from .._algebra.matrix import Matrix
 from .._algebra.operator import Operator
 from .._algebra.power import Map
@@ -21,10 +21,11 @@ from .._factors.refinement import NormalStepper, RefinementStepper, SingleSolve
 from .._proximal.loop import Iterate, steps_with
 from .._proximal.setup import NullSpace, Setup
 from .._runtime.budget import Budget
+from .basis import Basis
 from .pins import Inverse
 from .pivots import Decomposition
 from .probe import MOST_STEPS
-from .refine import Side, corrected, null_space, well_conditioned
+from .refine import Side, null_space, refined, well_conditioned
 from .scaling import Scaling, spread_of
 
 
@@ -43,6 +44,8 @@ class _Pinned:
     def __init__(
         self, K: Operator, found: Decomposition, units: Scaling | None, solves: int, budget: Budget
     ) -> None:
+        if units is not None and not found.is_exact and _shows_in_norms(K, found):
+            units = None
         self.K, self.found, self.units, self.solves, self.budget = K, found, units, solves, budget
         self.scaling = found.inverse.scaling
         self.norm = found.length / LEAST_SHARE  #: at least that of the inverse, in the units of E
@@ -115,6 +118,15 @@ class _Pinned:
         )
 
 
+def _shows_in_norms(K: Operator, found: Decomposition) -> bool:
+    """Whether the singular values that are kept clear the cut in the caller's units, as a dense SVD needs."""
+    left, right = Basis(found.left), Basis(found.right)
+    if not max(left.condition, right.condition) < 1 / EPS:
+        return False
+    length = blocks.norm(_between(found.inverse, left, right, K.adjoint.random(2, "inverse")))
+    return length * ROUNDING_CUT * K.norm < LEAST_SHARE
+
+
 def _between(inverse: Map, before: Projector | None, after: Projector | None, B: ndarray) -> ndarray:
     X = inverse(before.removed_from(B) if before else B)
     return after.removed_from(X) if after else X
@@ -138,7 +150,7 @@ def _null_spaces(
     own = (0,) if found.left is found.right else (0, 1)
     for sweep in range(0 if found.is_exact else 2):
         if sweep:  # Newton's method, which converges quadratically
-            vectors = [corrected(sides[k], vectors[k])[0] for k in own] * (3 - len(own))
+            vectors = [refined(sides[k], vectors[k]) for k in own] * (3 - len(own))
         bases = [well_conditioned(sides[k], vectors[k], scales[k]) for k in own] * (3 - len(own))
         for k in own:
             sides[k] = replace(sides[k], solve=partial(_balanced, inverses[k], bases[1 - k], scales[1 - k]))

@@ -15,7 +15,9 @@ from numpy import ndarray
 from scipy.sparse.csgraph import connected_components
 
 from .._algebra import blocks
+from .._algebra.blocks import TINY
 from .._algebra.gram import Gram
+from .._algebra.margins import STILL_NULL
 from .._algebra.matrix import Matrix
 from .._algebra.operator import Operator
 from .._algebra.status import RouteFailed, Unstable
@@ -23,14 +25,21 @@ from .._factors.backend import NO_PINS, Factor, Pins
 from .._krylov.driver import Trial
 from .._runtime.budget import Budget
 from .basis import Basis
-from .refine import Side, corrected
+from .refine import Side, refined
 from .scaling import Scaling
 from .vectors import Columns, Vectors, linked, new_block, pattern_of, place_within
 
 # A factor whose inverse is larger than this in the units of E may hide a null vector, and gets another pin.
 _LARGEST_INVERSE, _MOST_FACTORS = 3e12, 4
+# The search for more pins takes this many loads. It pins answers longer than the second, as far as the
+# rounding of the longest leaves them resolved.
+_LOADS, _LONG, _RESOLVED = 12, 1e9, 1e-12
+# So many pins that are not null cost more than a factor that pivots.
+_MANY_REGULAR = 32
 # So many vectors get a column each. Of more, those that lie apart share one, starting with this many columns.
 _FIRST_WIDTH = 16
+# A block with fewer entries is quicker to solve for than to search for further ways to share it.
+_SMALL_BLOCK = 2e6
 # The solves that one column takes in all, each as a share of a solve by itself.
 _SOLVES_PER_COLUMN = 2.0
 
@@ -58,10 +67,10 @@ class Inverse:
     def side(self, K: Operator, budget: Budget) -> Side:
         return Side(K, lambda B: (self(B), 0.0), self.scaling, budget)
 
-    def of_loads(self, K: Operator) -> ndarray:
-        """Its answers to two random loads, in the units of E."""
+    def of_loads(self, K: Operator, width: int = 2) -> ndarray:
+        """Its answers to random loads, in the units of E."""
         rows, columns = self.scaling.rows[:, None], self.scaling.columns[:, None]
-        return self(K.adjoint.random(2, "inverse") / rows) / columns
+        return self(K.adjoint.random(width, "inverse") / rows) / columns
 
 
 def pinned_inverse(
@@ -74,24 +83,56 @@ def pinned_inverse(
     """
     for _ in range(_MOST_FACTORS):
         inverse = Inverse(factored(pins), scaling)
-        right = inverse.of_loads(K)
-        if (length := blocks.norm(right)) <= _LARGEST_INVERSE:
+        if (length := blocks.norm(inverse.of_loads(K))) <= _LARGEST_INVERSE:
             return inverse, length
-        right, left = (abs(one).max(axis=1) for one in (right, inverse.adjoint.of_loads(K.adjoint)))
+        right, left = inverse.of_loads(K, _LOADS), inverse.adjoint.of_loads(K.adjoint, _LOADS)
         if not np.isfinite(right.sum() + left.sum()):
             break
-        row_labels, labels = components(K)
-        if inverse.factor.pins_diagonally:
-            rows = columns = _peaks(labels, right * left)
-        else:
-            rows, columns = _peaks(row_labels, left), _peaks(labels, right)
-        is_large = np.bincount(labels, right**2) >= (length / 10) ** 2
-        rows, columns = (
-            rows[np.isin(row_labels[rows], np.flatnonzero(is_large))],
-            columns[is_large[labels[columns]]],
-        )
-        pins = Pins(np.union1d(pins.rows, rows), np.union1d(pins.columns, columns))
+        rows, columns = _holding(left, right, *components(K), inverse.factor.pins_diagonally)
+        held = inverse.factor.pins  # were these let go, other pivots would take their places
+        pins = Pins(np.union1d(held.rows, rows), np.union1d(held.columns, columns))
     raise Unstable
+
+
+def _holding(left: ndarray, right: ndarray, row_labels: ndarray, labels: ndarray, diagonally: bool) -> Pins:
+    """Pins for the long directions among those answers, by partial pivoting in all components at once."""
+    least, rows_found, columns_found = max(_LONG, _RESOLVED * abs(right).max()), [], []
+    for _ in range(right.shape[1]):
+        left_sizes, right_sizes = abs(left).max(axis=1), abs(right).max(axis=1)
+        is_long = np.bincount(labels, right_sizes**2, row_labels.max() + 1) >= least**2
+        if diagonally:
+            rows = columns = _peaks(labels, right_sizes * left_sizes)
+        else:
+            rows, columns = _peaks(row_labels, left_sizes), _peaks(labels, right_sizes)
+        rows, columns = rows[is_long[row_labels[rows]]], columns[is_long[labels[columns]]]
+        if not columns.size:
+            break
+        rows_found.append(rows)
+        columns_found.append(columns)
+        left, right = _eliminated_at(left, rows, row_labels), _eliminated_at(right, columns, labels)
+    return Pins(np.concatenate(rows_found), np.concatenate(columns_found))
+
+
+def _eliminated_at(answers: ndarray, places: ndarray, labels: ndarray) -> ndarray:
+    """In each component that has one of the places, combinations of the answers that are zero there."""
+    pivots = np.zeros((labels.max() + 1, answers.shape[1]), answers.dtype)
+    pivots[labels[places]] = (
+        answers[places] / np.maximum(np.linalg.norm(answers[places], axis=1), TINY)[:, None]
+    )
+    along = pivots[labels]
+    return answers - (answers * along.conj()).sum(axis=1, keepdims=True) * along
+
+
+def has_many_regular_pins(inverse: Inverse, K: Operator) -> bool:
+    """Whether the pins stand for pivots that were only in the wrong order, as random mixtures of them show."""
+    (rows, columns), scaling = inverse.factor.pins, inverse.scaling
+    if columns.size <= 2 * _MANY_REGULAR:
+        return False
+    mixtures = np.zeros((K.shape[1], _MANY_REGULAR), K.dtype)
+    mixtures[columns] = scaling.columns[columns, None] * K.random(_MANY_REGULAR, "pins")[columns]
+    mixtures -= inverse(K.apply(mixtures))
+    sizes = np.linalg.svd(scaling.rows[rows, None] * K.apply(mixtures)[rows], compute_uv=False)
+    return bool(sizes[-1] > STILL_NULL * blocks.norms(mixtures / scaling.columns[:, None]).max())
 
 
 def _peaks(labels: ndarray, sizes: ndarray) -> ndarray:
@@ -111,14 +152,14 @@ def components(K: Operator) -> tuple[ndarray, ndarray]:
     return columns if isinstance(K, Gram) else rows, columns
 
 
-def firmest_pins(V: Vectors, units: ndarray) -> ndarray | None:
-    """Where partial pivoting would hold the vectors V. None if no two of them overlap."""
+def firmest_pins(V: Vectors, units: ndarray) -> ndarray:
+    """Where partial pivoting would hold the vectors V."""
+    if not V.count:
+        return NO_PINS.columns
     basis = Basis(V.with_block(V.block / units[:, None]))
-    if V.count < 2 or not (groups := basis.overlapping()):
-        return None
     columns = sp.csc_array(basis.vectors.sparse)
     pins = abs(columns).argmax(axis=0)
-    for group in groups:
+    for group in basis.overlapping():
         rows = np.unique((part := columns[:, group]).indices)
         pins[group] = rows[np.argsort(scipy.linalg.lu(part[rows].toarray(), p_indices=True)[0])[: group.size]]
     return np.unique(pins)
@@ -132,7 +173,7 @@ def pin_vectors(side: Side, pins: ndarray, trial: Trial | None) -> Vectors:
         block = new_block(size, columns.max() + 1, dtype)
         block[pins[which], columns] = loads[which]
         block += side.correction(block)[0]
-        return corrected(side, Vectors.dense(block))[0].block
+        return refined(side, Vectors.dense(block)).block
 
     pending = np.arange(pins.size)
     if pins.size <= _FIRST_WIDTH // 2:
@@ -141,7 +182,8 @@ def pin_vectors(side: Side, pins: ndarray, trial: Trial | None) -> Vectors:
     blocks_found, owners_found = [], []
     while pending.size:
         places = place_within(labels[pins[pending]])
-        width = places.max() + 1 if places.max() < 4 * width else width
+        is_last = places.max() < 4 * width or (width > _FIRST_WIDTH and size * places.max() < _SMALL_BLOCK)
+        width = places.max() + 1 if is_last else width
         spent += _SOLVES_PER_COLUMN * width
         if (
             trial is not None
@@ -165,7 +207,9 @@ def pin_vectors(side: Side, pins: ndarray, trial: Trial | None) -> Vectors:
         blocks_found.append(np.where(owners >= 0, block, 0)[:, used])
         owners_found.append(owners[:, used])
         pending, width = pending[owners[pins[pending], columns] != pending], 4 * width
-    return Vectors(np.ascontiguousarray(np.hstack(blocks_found)), np.hstack(owners_found), pins.size)
+    return Vectors(
+        np.ascontiguousarray(np.hstack(blocks_found)), np.hstack(owners_found), pins.size
+    ).compact()
 
 
 def _pieces(matrix: Matrix, labels: ndarray, is_crowded: ndarray, column: ndarray) -> ndarray:

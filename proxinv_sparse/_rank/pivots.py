@@ -23,8 +23,8 @@ from .._factors.backend import NO_PINS, Factor, Pins
 from .._krylov.driver import Trial
 from .._runtime.budget import Budget
 from .is_null import Couplings, couplings, couplings_of_images
-from .pins import Inverse, pin_vectors, pinned_inverse
-from .refine import Side, corrected
+from .pins import Inverse, has_many_regular_pins, pin_vectors, pinned_inverse
+from .refine import Side, refined
 from .scaling import Scaling
 from .vectors import Columns, Vectors, members_of
 
@@ -58,6 +58,8 @@ def decomposed(
 ) -> Decomposition:
     inverse, length = pinned_inverse(K, scaling, factored, pins)
     rows, columns = inverse.factor.pins
+    if inverse.factor.pins_diagonally and inverse.factor.indefinite and has_many_regular_pins(inverse, K):
+        raise Unstable
     V = pin_vectors(inverse.side(K, budget), columns, trial)
     is_shared = K.adjoint is K and np.array_equal(rows, columns)
     U = V if is_shared else pin_vectors(inverse.adjoint.side(K.adjoint, budget), rows, trial)
@@ -65,9 +67,7 @@ def decomposed(
     for _ in range(_MOST_ROUNDS):
         sides = inverse.side(K, budget), inverse.adjoint.side(K.adjoint, budget)
         if inverse.terms:
-            V, U = (
-                corrected(side, one)[0] if one.count else one for side, one in zip(sides, (V, U), strict=True)
-            )
+            V, U = (refined(side, one) if one.count else one for side, one in zip(sides, (V, U), strict=True))
             length = blocks.norm(inverse.of_loads(K))
         if not (V.count and U.count):
             return Decomposition(inverse, length, V, U, columns, indefinite=indefinite)
@@ -103,7 +103,9 @@ def _schur_complement(right: Side, left: Side, V: Vectors, U: Vectors) -> Coupli
 
 
 def _without(columns: Columns, gone: ndarray, side: Side) -> Vectors:
-    return Vectors.packed(columns[:, np.delete(np.arange(columns.shape[1]), gone)], side.matrix, side.budget)
+    return Vectors.packed(
+        columns[:, np.delete(np.arange(columns.shape[1]), gone)], side.matrix, side.budget
+    ).compact()
 
 
 @dataclass(frozen=True)

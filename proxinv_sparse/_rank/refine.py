@@ -78,9 +78,7 @@ def corrected(
         correction, error = side.correction(V.block)
         correction *= places
         inside = V.with_block(correction).block
-        moved = max(_largest_share(V, inside, units) for units in (1.0, side.units))
-        if not np.isfinite(moved):
-            raise Unresolved
+        moved = _moved(V, inside, side)
         is_settled = moved <= 2 * EPS or moved > previous / 2
         if k == _MOST_CORRECTIONS or not moved or (is_settled and k >= least):
             break
@@ -88,8 +86,32 @@ def corrected(
     return V, correction, error
 
 
-def _largest_share(V: Vectors, block: ndarray, units: ndarray | float) -> float:
-    return float((V.lengths(block / units) / np.maximum(V.lengths(V.block / units), TINY)).max())
+def refined(side: Side, V: Vectors, least: int = 0) -> Vectors:
+    """The same where no error is asked for, which spares the correction that would only confirm the last."""
+    previous = np.inf
+    for k in range(_MOST_CORRECTIONS):
+        inside = V.with_block(side.correction(V.block)[0]).block
+        moved = _moved(V, inside, side)
+        if moved > previous / 2 and k >= least:
+            break
+        V = V.with_block(V.block + inside)
+        if k + 1 >= least and moved * (moved / previous if k else 1) <= 2 * EPS:
+            break
+        previous = max(moved, TINY)
+    return V
+
+
+def _moved(V: Vectors, correction: ndarray, side: Side) -> float:
+    """The largest relative change of a vector, in the caller's units or in those of E."""
+    moved = max(_largest_share(V, correction, units) for units in (None, side.units))
+    if not np.isfinite(moved):
+        raise Unresolved
+    return moved
+
+
+def _largest_share(V: Vectors, block: ndarray, units: ndarray | None = None) -> float:
+    part, whole = (V.lengths(one if units is None else one / units) for one in (block, V.block))
+    return float((part / np.maximum(whole, TINY)).max())
 
 
 def normalised(V: Vectors, units: ndarray) -> Vectors:
@@ -105,7 +127,7 @@ def well_conditioned(side: Side, V: Vectors, units: ndarray | None, least: int =
             break
         V = _in_echelon_form(basis, side)
         V = normalised(V if units is None else V.with_block(V.block * units), side.units)
-        V = corrected(side, V, least=least)[0]
+        V = refined(side, V, least)
     else:
         basis = Basis(V if units is None else V.with_block(V.block / units))
     if not basis.condition <= _ILL_CONDITIONED:
@@ -157,7 +179,7 @@ def null_space(side: Side, V: Vectors, is_exact: bool, far_apart: bool, gain: fl
     greatest = side.scaling.greatest[1]
     angle = np.linalg.norm(reciprocals * (space.norms(outside) + greatest * error))
     leak = np.linalg.norm(reciprocals * (space.norms(outside * side.units) + greatest**2 * error))
-    inside = max(_largest_share(V, one.block, 1.0) for one in samples) * V.block.shape[1] ** 0.5
+    inside = max(_largest_share(V, one.block) for one in samples) * V.block.shape[1] ** 0.5
     angle += basis.condition**0.5 * (inside + 2 * EPS)
     misprojections = partial(_misprojections, side.K, basis, [Basis(one) for one in samples])
     return NullSpace(

@@ -82,8 +82,11 @@ class Vectors:
         return self.space.total(np.concatenate([shared, values[:, width:].sum(axis=0)]))
 
     def lengths(self, block: ndarray | None = None) -> ndarray:
+        block = self.block if block is None else block
+        if not self.shared and block.size:
+            return self.space.norms(np.ascontiguousarray(block))
         with np.errstate(under="ignore", over="ignore"):
-            return np.sqrt(self.sums(abs(self.block if block is None else block) ** 2))
+            return np.sqrt(self.sums(abs(block) ** 2))
 
     def spread(self, values: ndarray) -> ndarray:
         """A block that has each vector's value in all its places, and zeros elsewhere."""
@@ -105,6 +108,10 @@ class Vectors:
         stored = (owners >= 0) & (self.block != 0)
         starts = np.concatenate([[0], np.cumsum(stored.sum(axis=1))])
         return sp.csr_array((self.block[stored], owners[stored], starts), shape=(len(owners), self.count))
+
+    def compact(self) -> Self:
+        """With a dense column for each, if sharing columns saves little."""
+        return self if 2 * self.block.shape[1] < self.count else self.dense(as_dense(self.columns))
 
     @lazy
     def columns(self) -> Columns:

@@ -125,7 +125,9 @@ class Chooser:
     def _is_of_use(self, offer: Offer) -> bool:
         solver, opinion = offer.solver, self._opinion
         if opinion is not None and (
-            opinion.is_decisive or offer.stage == LAST_RESORT or solver.strength < opinion.strength
+            opinion.is_decisive
+            or offer.stage == LAST_RESORT
+            or (solver.strength < opinion.strength and not solver.is_decisive)
         ):
             return False
         if solver.awaits_large_null_space and LARGE_NULL_SPACE not in self._findings:

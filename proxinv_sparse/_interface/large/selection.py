@@ -14,7 +14,7 @@ from ..._factors.backend import Fill
 from ..._factors.orders import TooMuchFill
 from ..._forms.entries import affordable_entries
 from ..._forms.rows import identity
-from ..._forms.selected import Sandwich, Selection, selection_of
+from ..._forms.selected import CONFIRMING_COLUMNS, Sandwich, Selection, selection_of
 from ..._forms.statistics import Quantity
 from ..._runtime.budget import Budget, OutOfTime
 from ..._runtime.memory import available_memory
@@ -72,18 +72,18 @@ def _sandwiches(P: View, columns: int, budget: Budget) -> Iterator[tuple[Sandwic
         min(A.shape) if design.roots is None and P.quantity is Quantity.INVERSE else width, A.dtype
     )
     if P.quantity is Quantity.HAT:
-        yield Sandwich(A, True, A, A, hides_null_space=True), 1.0
+        yield Sandwich(A, design.driver, True, A, A, hides_null_space=True), 1.0
     elif P.quantity is Quantity.COVARIANCE:
-        yield Sandwich(A, True, eye, eye), 4.0 ** -(exponent + design.exponent)
+        yield Sandwich(A, design.driver, True, eye, eye), 4.0 ** -(exponent + design.exponent)
     elif design.roots is None and height < width:
-        yield Sandwich(A.adjoint, True, A.adjoint, eye), unit
+        yield Sandwich(A.adjoint, design.driver.oriented(True), True, A.adjoint, eye), unit
     else:
         if design.roots is None and height == width:
-            yield Sandwich(A, False, eye, eye), unit
+            yield Sandwich(A, design.driver, False, eye, eye), unit
         roots = np.ones(height) if design.roots is None else design.roots
         sides = [eye, as_matrix((sp.diags_array(roots) @ A.csr)[: design.height])]
         left, right = sides[::-1] if adjoint and problem.is_weighted else sides
-        yield Sandwich(A, True, left, right), unit
+        yield Sandwich(A, design.driver, True, left, right), unit
 
 
 def _affordable(
@@ -109,7 +109,7 @@ def _confirmed(
         return None
     candidates = np.flatnonzero(vouched)[np.argsort(estimates[vouched], kind="stable")]
     tested = cols[candidates[[-1, candidates.size // 2]]]
-    D = np.zeros((norms.size, 3), P.problem.dtype)
+    D = np.zeros((norms.size, CONFIRMING_COLUMNS), P.problem.dtype)
     D[tested, [0, 1]], D[: P.shape[1], 2:] = 1, blocks.random_block(P.shape[1], 1, D.dtype, "load")
     D[~(errors <= rtol * norms), 2] = 0
 
