@@ -6,6 +6,8 @@ from proxinv_sparse._factors import elimination
 from proxinv_sparse._factors.elimination import BACKENDS
 from proxinv_sparse._factors.left_looking import Dissected
 from proxinv_sparse._factors.superlu import SuperLU
+from proxinv_sparse._solvers import factors, rules
+from proxinv_sparse._solvers.square_krylov import KrylovOnMatrix
 
 
 def pytest_generate_tests(metafunc):
@@ -28,6 +30,19 @@ def _wrap_factors(monkeypatch, wrapper):
 
 
 @pytest.fixture
+def only_krylov_on_the_matrix(monkeypatch):
+    """No factor and no CG, so that small problems reach MINRES, QMR and BiCGStab."""
+    suited = rules._suited
+    monkeypatch.setattr(rules, "_factors", lambda system: iter(()))
+    monkeypatch.setattr(rules, "_on_normal_equations", lambda system, is_usual: iter(()))
+    monkeypatch.setattr(
+        rules,
+        "_suited",
+        lambda *args, **options: (one for one in suited(*args, **options) if isinstance(one, KrylovOnMatrix)),
+    )
+
+
+@pytest.fixture
 def factors_made(monkeypatch):
     """The size of each matrix that any back end has factored."""
     sizes = []
@@ -45,4 +60,5 @@ def failing_factors(monkeypatch):
         raise MemoryError
 
     _wrap_factors(monkeypatch, fail)
+    monkeypatch.setattr(factors, "pivoted_factor", lambda *args, **_: fail(None, None, *args))
     return attempts

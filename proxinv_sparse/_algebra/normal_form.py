@@ -1,4 +1,4 @@
-"""Bring a square matrix to the form that the iterative solvers know, where it differs only on the surface."""
+"""Bring a matrix to the form that the iterative solvers know, where it differs only on the surface."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,16 +10,42 @@ from .matrix import Matrix, as_matrix, kernel_rows, without_zeros
 # Weights that spread further are those of a strong wind, whose residuals they would drown.
 _MOST_SPREAD = 1e6
 _SAMPLE_ROWS = 3000
+# Each extra row costs a null vector, and the rows must be few enough for the rest to set the matrix's kind.
+_MOST_EXTRA_ROWS, _EXTRA_SHARE = 16, 0.005
 
 
 def filled(matrix: Matrix) -> Matrix:
-    """With a diagonal entry for each unknown that has neither a row nor a column, to precondition by."""
+    """With a diagonal entry for each empty row or column, to precondition by."""
     if (
-        matrix.row_sizes.all()
-        or not (is_empty := (matrix.row_sizes == 0) & (matrix.adjoint.row_sizes == 0)).any()
+        matrix.diagonal.all()
+        or not (is_empty := (matrix.row_sizes == 0) | (matrix.adjoint.row_sizes == 0)).any()
     ):
         return matrix
     return as_matrix(matrix.csr + sp.diags_array(is_empty * matrix.diagonal[abs(matrix.diagonal).argmax()]))
+
+
+def rows_of_square_part(tall: Matrix) -> ndarray | None:
+    """Marks all rows but a few extra ones, if the others make a square matrix with a full diagonal."""
+    (height, width), csr = tall.shape, tall.csr
+    if not 0 < height - width <= min(_MOST_EXTRA_ROWS, _EXTRA_SHARE * height):
+        return None
+    kept, column = np.ones(height, bool), 0
+    for extra in range(height - width + 1):
+        gaps = np.flatnonzero(csr.diagonal(-extra)[column:] == 0)
+        if not gaps.size:
+            kept[width + extra :] = False
+            return kept
+        column += gaps[0]
+        kept[column + extra] = False
+    return None
+
+
+def with_zero_columns(tall: Matrix, kept: ndarray) -> Matrix:
+    """The square matrix whose `kept` columns are those of `tall`."""
+    csr = tall.csr
+    return as_matrix(
+        sp.csr_array((csr.data, np.flatnonzero(kept)[csr.indices], csr.indptr), (kept.size,) * 2)
+    )
 
 
 def symmetrising_weights(matrix: Matrix) -> ndarray | None:

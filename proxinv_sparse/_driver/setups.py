@@ -14,6 +14,7 @@ from .._algebra.recovery.recovered import DOUBLE_PRECISION, Recovered
 from .._algebra.status import DROWNED, INDEFINITE, NO_MEMORY, TOO_SLOW, UNPROBED, Failure, RouteFailed, Status
 from .._proximal.setup import Setup
 from .._rank.doubts import STRAY_RCOND, stray_lines, with_advice
+from .._rank.padded import without_padding
 from .._rank.sigma import with_sharper_bound
 from .._runtime.budget import Budget, OutOfTime
 from .._runtime.once import Once
@@ -87,7 +88,6 @@ class Search:
         self._is_hindered = False  # by a lack of time or memory, which another solve may not have
         self._failure = TOO_SLOW
         self.doubted: Setup | None = None  #: one that steps, but whose answers have no estimate
-        self.latest_solver = "cg", Setup.method  #: the family and the method of the last that was set up
         self.is_out_of_time = False
 
     @property
@@ -142,7 +142,7 @@ class Search:
                     found = entries and FoundEntries(own)
                 return Rules(own, None if own.operator.space.is_distributed else found)
 
-            return self._chosen(self._once((system, rcond), rules))
+            return self._in_square_form(self._once((system, rcond), rules))
 
         matrix, is_settled = system.operator.by_rows, system.truncates or system.options.sigma_min
         if system is self._setups.system and (misfit := misfit_of(system)):
@@ -159,6 +159,16 @@ class Search:
         else:
             yield from setups_at(system.options.rcond)
 
+    def _in_square_form(self, rules: Rules) -> Iterator[Setup]:
+        """A few extra rows or columns do not cost a matrix the solvers of its square part."""
+        if rules.system.padded is not None:
+            (square, kept), wide = rules.system.padded, rules.system.wide
+            for setup in self._chosen(self._once(square, partial(Rules, square))):
+                if setup.failure is None:
+                    unpadded = partial(setup.mapped, partial(without_padding, kept))
+                    yield self._once((square, id(setup)), lambda: unpadded().oriented(wide))  # noqa: B023
+        yield from self._chosen(rules)
+
     def _chosen(self, rules: Rules) -> Iterator[Setup]:
         chooser, found = Chooser(rules, self._columns, self._budget), dict[System, ndarray]()
         while offer := self._next(chooser):
@@ -170,7 +180,6 @@ class Search:
                     yield setup
                     chooser.note_shortfall(offer)
                 continue
-            self.latest_solver = solver.inner, solver.method
             made = self._made(rules.system, chooser, offer, found.get(solver.system))
             if isinstance(made, _Failed):
                 self._note(rules.system, offer, made.failure)
@@ -200,10 +209,11 @@ class Search:
                 else setup
             )
 
-        if (kept := setups.made(solver)) is not None:
+        key = solver, self._columns >= solver.many_columns
+        if (kept := setups.made(key)) is not None:
             return kept
         made = setups.outcome((solver, self._columns, offer.trials), make, budget, chooser)
-        return made if isinstance(made, _Failed) or solver.inner == "cg" else self._once(solver, lambda: made)
+        return made if isinstance(made, _Failed) or solver.inner == "cg" else self._once(key, lambda: made)
 
     def _note(self, system: System, offer: Offer, failure: Failure) -> None:
         self._is_hindered |= failure is NO_MEMORY

@@ -32,8 +32,8 @@ class RefinementStepper:
     units: ndarray | None = None  #: of the unknowns in the factor, as a column, unless they share one
     #: The error that rounding in a projection of the data adds to a solve, for data of length 1.
     projection_error: float = 0.0
-    #: Bounds the error that rounding a residual causes, which no correction sees, unless that is counted apart.
-    unseen: Callable[[ndarray], ndarray] | None = None
+    #: Bounds the error that comes of rounding a residual which is carried along. No correction sees it.
+    unseen: Callable[[ndarray], ndarray] = lambda rest: np.zeros(rest.shape[1])
     null_space: Projector | None = None  #: which `solve` keeps out of its answers
     solves: int = 1  #: that the caller expects, in all calls
 
@@ -67,10 +67,11 @@ class RefinementStepper:
                 return InnerStep.of_factor(delta, error + drift + hidden, drift, solves, met)
             budget.check()
             # The residual is carried along, so that a correction sees what the rounding of Δ would hide.
-            rest = self.operator.residual(rest, correction, precise=True)
-            if solves == 1 and residual.tail is not None:
+            fitted, rest = rest, self.operator.residual(rest, correction, precise=True)
+            if solves > 1:
+                hidden = hidden + self.unseen(fitted - rest)
+            elif residual.tail is not None:
                 rest += residual.tail()
-            hidden = hidden + (self.unseen(rest) if self.unseen else 0.0)
             correction = self.solve(rest)
             delta = delta + correction
             length, size, solves = blocks.norms(correction), blocks.norms(delta), solves + 1

@@ -21,6 +21,7 @@ _LEAK = 0.01
 
 class Multigrid(Preconditioner):
     inner, words = "amg", "multigrid"
+    many_columns = _MANY_COLUMNS
 
     def works(self, budget: Budget) -> Iterator[Work]:
         A = self.A

@@ -45,6 +45,7 @@ class Preconditioner(ABC):
     inner: str  #: the value of the option that asks for it
     words: str
     needs_couplings = True  #: otherwise the diagonal alone will do
+    many_columns = np.inf  #: from which it may be built in another way
 
     def __init__(self, A: Matrix, near_null_space: ndarray | None = None, *, columns: int = 1) -> None:
         """`columns` is the number of right-hand sides to expect. Many repay a dearer set-up."""

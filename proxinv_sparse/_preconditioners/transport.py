@@ -37,6 +37,7 @@ _MANY_COLUMNS = 8
 
 class TransportMultigrid(Preconditioner):
     inner, words = "amg", "multigrid on incomplete factors"
+    many_columns = _MANY_COLUMNS
 
     @classmethod
     def suits(cls, matrix: Matrix) -> bool:

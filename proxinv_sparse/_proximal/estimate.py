@@ -73,7 +73,8 @@ def rounding_floor(
 ) -> ndarray:
     """`travelled` is ‖x0‖ plus the length of every step. `wanted` is the tolerance, where it is in reach."""
     left, right, misfit = setup.left, setup.right, iterate.residual_norm
-    floor = EPS * iterate.size + left.leak * misfit + (right.angle + EPS) * travelled * right.present
+    tilt = right.angle + EPS * (1 + operator.shape[1] ** 0.5 / 4)  # a projection rounds its long sums
+    floor = EPS * iterate.size + left.leak * misfit + tilt * travelled * right.present
 
     def at_best(bound: ndarray, measure: Callable[[Sensitivity, ndarray, ndarray], ndarray]) -> ndarray:
         if (at := np.flatnonzero(bound > AFFORDABLE * wanted)).size:

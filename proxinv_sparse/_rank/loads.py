@@ -93,7 +93,7 @@ class _Side:
 
     def with_limits(self, basis: OrthonormalBasis, Z: ndarray, budget: Budget) -> OrthonormalBasis:
         """Add the limits of the iteration on zero data from these starts."""
-        stepper, norms = replace(self.stepper, left=None, right=None), basis.space.norms
+        stepper, norms = self.stepper, basis.space.norms
         iterate = Iterate(stepper.operator, None, Z)
 
         def schedule(k: int) -> tuple[float, Rule]:

@@ -26,7 +26,7 @@ from .pins import Inverse
 from .pivots import Decomposition
 from .probe import MOST_STEPS
 from .refine import Side, null_space, refined, well_conditioned
-from .scaling import Scaling, spread_of
+from .scaling import FAR_APART, Scaling, spread_of
 
 
 def pinned_setup(
@@ -82,6 +82,7 @@ class _Pinned:
             lambda R: A.precise_product(of_data(R)),
             contraction,
             projection_error=EPS * self.inverse_norm**0.5 * right.present,
+            unseen=lambda rest: EPS * self.norm**0.5 * blocks.norms(self.scaling.columns[:, None] * rest),
             solves=self.solves,
         )
         dropped = 0.0 if self.found.is_exact else right.angle * NULL_ROUNDINGS
@@ -104,7 +105,6 @@ class _Pinned:
     def _stepper(
         self, K: Operator, solve: Map, contraction: float, scaling: Scaling, projects: bool, own: NullSpace
     ) -> RefinementStepper:
-        """The rounding of a residual that it `projects` is counted with the null space."""
         rows, columns, gain = scaling.rows[:, None], scaling.columns, EPS * self.norm * scaling.greatest[1]
         return RefinementStepper(
             K,
@@ -112,18 +112,21 @@ class _Pinned:
             contraction,
             units=None if spread_of(columns) == 1 else columns[:, None],
             projection_error=EPS * self.inverse_norm * projects,
-            unseen=None if projects else lambda rest: gain * blocks.norms(rows * rest),
+            unseen=lambda rest: gain * blocks.norms(rows * rest),
             null_space=own.projector,
             solves=self.solves,
         )
 
 
 def _shows_in_norms(K: Operator, found: Decomposition) -> bool:
-    """Whether the singular values that are kept clear the cut in the caller's units, as a dense SVD needs."""
+    """Whether equilibration gains little, and what is kept clears the cut without it, as a dense SVD needs."""
+    loads = K.adjoint.random(2, "inverse")
+    if blocks.norm(found.inverse(loads)) * K.norm > FAR_APART * found.length:
+        return False
     left, right = Basis(found.left), Basis(found.right)
     if not max(left.condition, right.condition) < 1 / EPS:
         return False
-    length = blocks.norm(_between(found.inverse, left, right, K.adjoint.random(2, "inverse")))
+    length = blocks.norm(_between(found.inverse, left, right, loads))
     return length * ROUNDING_CUT * K.norm < LEAST_SHARE
 
 

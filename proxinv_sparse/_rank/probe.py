@@ -49,12 +49,6 @@ class Prober:
     def space(self) -> Space:
         return self.stepper.operator.space
 
-    @property
-    def projects_orthogonally(self) -> bool:
-        """In the norm of `squares`, which the diagonal as a preconditioner respects and no other does."""
-        prepared = self.stepper.preconditioner
-        return prepared is None or (self.weights is not None and prepared.is_diagonal)
-
     @lazy
     def _diagonal(self) -> ndarray | None:
         """Where it is uneven enough to weigh by."""

@@ -176,7 +176,7 @@ def null_space(side: Side, V: Vectors, is_exact: bool, far_apart: bool, gain: fl
     # Beside those samples there is what lies outside a vector's places, and the error of the solves.
     space, outside = V.space, (errors[0] - samples[0].block) * is_exact
     reciprocals = space.greatest(V.spread(1 / V.lengths()).max(axis=0, initial=0)) * basis.condition**0.5
-    greatest = side.scaling.greatest[1]
+    greatest = space.greatest(np.where(places, side.units, 0.0).max(axis=0, initial=0))
     angle = np.linalg.norm(reciprocals * (space.norms(outside) + greatest * error))
     leak = np.linalg.norm(reciprocals * (space.norms(outside * side.units) + greatest**2 * error))
     inside = max(_largest_share(V, one.block) for one in samples) * V.block.shape[1] ** 0.5

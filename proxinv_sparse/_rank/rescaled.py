@@ -27,7 +27,7 @@ from .is_null import are_null
 from .refine import Side, null_space
 from .scaling import Scaling
 from .short import projection_error, short_projector
-from .vectors import Vectors
+from .vectors import Vectors, as_dense
 
 # The relative error of a solve that refines a basis.
 _ACCURACY = 1e-7
@@ -110,8 +110,7 @@ def in_callers_units(
     is_shared = M.adjoint is M and units.rows is units.columns
     explicit = [one.explicit(worthwhile, budget) for one in (lift, lift.adjoint)[: 2 - is_shared]]
     sides = [one.converted(side, budget) for one, side in zip((lift, lift.adjoint), explicit, strict=False)]
-    can_refine = all(side is None or isinstance(side.projector, Basis) for side in explicit)
-    if not can_refine or all(side is None for side in explicit):
+    if not any(side and _parts(side.projector)[1] for side in explicit):
         sharpen = on_E.sharpened
         again = sharpen and (
             lambda budget: in_callers_units(M, E, units, sharpen(budget), worthwhile, budget)
@@ -121,6 +120,13 @@ def in_callers_units(
     if max(side.angle for side in sides) > _ROUGH_BASIS:
         return refined(budget)
     return replace(lift.setup(sides[0], sides[-1]), sharpened=refined)
+
+
+def _parts(projector: Projector | None) -> tuple[Projector | None, Basis]:
+    """That of the short null vectors, if there are any, and the basis of the others."""
+    short, basis = projector.parts if isinstance(projector, Joined) else (None, projector)
+    assert isinstance(basis, Basis)
+    return short, basis
 
 
 @dataclass(frozen=True)
@@ -164,10 +170,7 @@ class _Lift:
         known, greatest, columns = self.on_E.right, self.units.greatest[1], self.units.columns[:, None]
         if found is None:
             return replace(known, leak=self.units.greatest[0] * greatest * known.leak)
-        short, basis = (
-            found.projector.parts if isinstance(found.projector, Joined) else (None, found.projector)
-        )
-        assert isinstance(basis, OrthonormalBasis)
+        short, basis = _parts(found.projector)
         V, space, angle = basis.vectors, basis.space, 2 * EPS
         block = columns * V.block
         if isinstance(short, DependentBasis):
@@ -202,10 +205,20 @@ class _Lift:
     def refined(self, explicit: list[NullSpace | None], quick: list[NullSpace], budget: Budget) -> Setup:
         lifts, sides = (self, self.adjoint), list(quick)
         for k, found in enumerate(explicit):
-            if found is not None and isinstance(found.projector, Basis):
-                V = found.projector.vectors
-                sides[k] = lifts[k]._refined(V.with_block(lifts[k].units.columns[:, None] * V.block), budget)
+            if found is not None and (basis := _parts(found.projector)[1]):
+                lift, V = lifts[k], basis.vectors
+                sides[k] = lift._refined(V.with_block(lift.units.columns[:, None] * V.block), budget)
+                if short := _parts(quick[k].projector)[0]:
+                    sides[k] = lift._beside(short, sides[k], budget)
         return self.setup(sides[0], sides[-1])
+
+    def _beside(self, short: Projector, others: NullSpace, budget: Budget) -> NullSpace:
+        """The null space that short vectors and a few others span together."""
+        V = _parts(others.projector)[1].vectors
+        basis = Basis(Vectors.dense(short.removed_from(as_dense(V.columns), budget)))
+        growth = float((V.lengths() / basis.vectors.lengths()).max()) * basis.condition**0.5
+        angle = growth * (others.angle + projection_error(short, self.M.random(1, "projection"), budget))
+        return NullSpace(True, Joined(short, basis), angle, self.gain * self.units.greatest[1] * angle)
 
     def _refined(self, V: Vectors, budget: Budget) -> NullSpace:
         on_E, rows, columns, space = self.on_E, self.units.rows[:, None], self.units.columns[:, None], V.space

@@ -12,7 +12,7 @@ from .._algebra.margins import POWER_MARGIN, PRODUCT_MARGIN, RITZ_MARGIN, ROUNDI
 from .._algebra.matrix import Matrix
 from .._algebra.operator import Operator
 from .._algebra.power import power_iteration
-from .._algebra.status import CROWDED, SCALING_CHANGES_RANK, Failure, RouteFailed
+from .._algebra.status import CROWDED, LARGE_NULL_SPACE, SCALING_CHANGES_RANK, Failure, RouteFailed
 from .._algebra.step import Rule, Stepper
 from .._krylov.in_range import RangeStepper
 from .._krylov.stepper import CGStepper
@@ -42,6 +42,8 @@ _LEAST_BLOCK_EIGENVALUE = 1e-13
 _AGEING, _AGEING_ALLOWANCE = 1.5, 8
 # The relative accuracy of a step that refines a basis, and how much each must gain on the last.
 _POLISH_ACCURACY, _POLISH_GAIN, _MOST_POLISHES = 1e-7, 0.7, 60
+# An estimate of the nullity is lowered by so many standard deviations.
+_DEVIATIONS = 2
 # A relative error below which the bound on the angle is not worth improving.
 _HARMLESS = 1e-8
 
@@ -49,10 +51,16 @@ _HARMLESS = 1e-8
 def with_basis(
     context: Context, stepper: CGStepper, graph: Matrix | None, worthwhile: float, budget: Budget
 ) -> Setup:
-    """Each component of `graph` may carry a constant null vector."""
-    probe = _Probe(Prober(stepper, context.cut))
+    """Each component of `graph` may carry a constant null vector. Plain CG goes on without a basis if it must."""
+    is_plain = stepper.preconditioner is None and not context.cut.is_given
+    probe = _Probe(Prober(stepper, context.cut, is_weighted=not is_plain))
     guess = _guessed(context, probe, graph, budget)
-    basis = completed(guess, probe, worthwhile, budget)
+    try:
+        basis = completed(guess, probe, worthwhile, budget)
+    except RouteFailed as error:
+        if is_plain and error.failure is LARGE_NULL_SPACE:
+            return without_basis(context, stepper, budget, probe.first)
+        raise
     prober, probed, prepared = probe.prober.deflated(basis), probe.latest, stepper.preconditioner
     assert probed is not None
     spectrum, failure = _spectrum(prober, probed, budget)
@@ -67,22 +75,28 @@ def with_basis(
 @dataclass
 class _Probe:
     prober: Prober
+    first: Probed | None = None
     latest: Probed | None = None
+    starts: ndarray | None = None  #: of the latest
 
     def survivors(self, basis: OrthonormalBasis, width: int, stream: str, budget: Budget) -> ndarray:
         prober, null = self.prober.deflated(basis), self.prober.cut.null
-        self.latest = prober.run(prober.starts(width, stream), budget, null / 4, null)
+        self.starts = prober.starts(width, stream)
+        self.latest = prober.run(self.starts, budget, null / 4, null)
+        self.first = self.first or self.latest
         return self.latest.null_vectors
 
     def nullity(self, survivors: ndarray) -> float:
-        """An orthogonal projection leaves of a probe a squared length near the nullity.
-
-        Any other stretches a few directions, but hardly all of a block's.
-        """
+        """A projection P has the nullity as its trace, which zᴴP z estimates to within about ‖P z‖."""
         prober, width = self.prober, survivors.shape[1]
-        if width and prober.projects_orthogonally:
-            return float(prober.squares(survivors).mean())
-        return float(np.linalg.eigvalsh(prober.space.gram(survivors, survivors))[0]) if width >= 8 else width
+        if self.starts is None or self.starts.shape[1] != width:
+            return width
+        weighted = survivors if prober.weights is None else prober.weights**2 * survivors
+        trace, spread = (
+            prober.space.dots(self.starts, weighted).mean(),
+            prober.squares(survivors).mean() / width,
+        )
+        return max(width, float(trace - _DEVIATIONS * spread**0.5))
 
     def extended(self, basis: OrthonormalBasis, candidates: ndarray, budget: Budget) -> OrthonormalBasis:
         if candidates.shape[1] == 1:  # its probe has judged it
@@ -315,8 +329,11 @@ def _with_block_search(setup: Setup, operator: Operator) -> Setup:
     return replace(setup, for_blocks=shared)
 
 
-def without_basis(context: Context, stepper: CGStepper, budget: Budget) -> Setup:
-    """With no preconditioner CG never leaves the row space, so it needs to know only the gap above the null space."""
+def without_basis(context: Context, stepper: CGStepper, budget: Budget, begun: Probed | None = None) -> Setup:
+    """Plain CG never leaves the row space, so it needs to know only the gap above the null space.
+
+    `begun` is a probe that has left a null vector, which need only be driven further.
+    """
     operator, cut, power = context.operator, context.cut, stepper.power
     prober, failure, dropped, lowest = (
         Prober(stepper, cut, is_weighted=False),
@@ -330,8 +347,9 @@ def without_basis(context: Context, stepper: CGStepper, budget: Budget) -> Setup
         aim = min(noise, 2 * operator.rounding)
         accept = min(noise, max(2 * aim, _HIDES_LITTLE * cut.norm))
         prober = replace(prober, stepper=replace(stepper, spectrum=Spectrum(dropped=noise * (power == 2))))
-        probed = prober.run(prober.starts(1, "probe"), budget, aim, accept, by_residual=True)
-        ritz, null_vector = probed.smallest_ritz, probed.null_vectors
+        begun = begun or Probed(prober.starts(1, "probe"), np.inf, 0)
+        probed = prober.run(begun.null_vectors, budget, aim, accept, by_residual=True)
+        ritz, null_vector = min(begun.smallest_ritz, probed.smallest_ritz), probed.null_vectors
         if null_vector.shape[1]:
             dropped, failure = accept, context.doubt_about_samples(null_vector)
             hides = (

@@ -17,7 +17,7 @@ from .._runtime.lazy import lazy
 
 # Units are far apart if the factors spread by more than this. A matrix with a full diagonal can bear more,
 # since its preconditioners even it out.
-_FAR_APART, _FAR_APART_ON_A_DIAGONAL = 100, 1e9
+FAR_APART, _FAR_APART_ON_A_DIAGONAL = 100, 1e9
 # Factors within this many bits of one another are one unit, so that a block of unknowns is scaled as a whole.
 _BITS_TO_A_UNIT, _BITS_OF_MULTIPLIERS = 6, 10
 # A semidefinite matrix has no blocks to keep whole, and its diagonal tells the units exactly.
@@ -80,7 +80,7 @@ class Scaling:
         """A few distinct factors that stand for these, or None if they are not far apart."""
         space, square = self.space, matrix.shape[0] == matrix.shape[1]
         has_diagonal = square and not space.count(matrix.multipliers)
-        limit = _FAR_APART_ON_A_DIAGONAL if has_diagonal else _FAR_APART
+        limit = _FAR_APART_ON_A_DIAGONAL if has_diagonal else FAR_APART
         if self.spread <= limit:
             return None
         occupied = matrix.row_sizes > 0, matrix.adjoint.row_sizes > 0

@@ -23,6 +23,8 @@ from .system import System
 
 #: Each null vector costs a solve. A weak preconditioner repays few of them, and a strong one many.
 FEW_NULL_VECTORS, MANY_NULL_VECTORS = 32, 256
+#: Plain CG repays only as many as a free body has.
+RIGID_MOTIONS = 6
 #: Ahead of a solver that is quicker than this, a failed trial loses more than a good one gains.
 TRIAL_SECONDS = 0.01
 # Multigrid on the square of anything but a gradient does little more than smooth.
@@ -80,6 +82,7 @@ class PlainCG(CG):
     def __init__(self, system: System, energy: bool, basis_pays: float = 0, awaits: bool = False) -> None:
         super().__init__(system, energy)
         self.basis_pays, self.awaits_large_null_space = basis_pays, awaits
+        self.needs_basis = basis_pays > 0 and system.truncates
 
     def works(self, columns: int, budget: Budget) -> Iterator[Work]:
         system, matrix, iterations = self.system, self.system.matrix, float(FEWEST_ITERATIONS)
@@ -95,6 +98,7 @@ class PreconditionedCG(CG):
         super().__init__(system, energy)
         self._kind, self.inner, self._once = kind, kind.inner, Once()
         self.basis_pays = MANY_NULL_VECTORS if kind.inner == "amg" else FEW_NULL_VECTORS
+        self.many_columns = kind.many_columns
         self.named(kind.words)
 
     def graph(self) -> Matrix | None:
@@ -122,7 +126,7 @@ class PreconditionedCG(CG):
                 near_null = None if near_null is None else scales * near_null
             return self._kind(matrix, near_null, columns=columns), scales
 
-        return self._once(columns, made, budget)
+        return self._once(columns >= self.many_columns, made, budget)
 
     def works(self, columns: int, budget: Budget) -> Iterator[Work]:
         slowdown = 1.0

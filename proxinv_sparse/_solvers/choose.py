@@ -24,6 +24,7 @@ _STILL_TO_GO = 1.5
 _UNPRICED_SLACK = 2.0
 # A factor that has been made is worth this much more work than a rival, since it counts the null vectors.
 _FACTOR_GRACE_SECONDS = 1.0
+_UNKNOWN = Cost(0.0, is_final=False)
 
 
 @dataclass(eq=False)
@@ -31,7 +32,7 @@ class Offer:
     solver: Solver
     stage: int
     costs: Iterator[Cost]
-    cost: Cost = Cost(0.0, is_final=False)  # noqa: RUF009
+    cost: Cost = _UNKNOWN
     trials: int = 0  #: in which it was given up
 
     @property
@@ -170,7 +171,16 @@ class Chooser:
         elif failure is LARGE_NULL_SPACE:
             self._findings.add(failure)
             most = offer.solver.basis_pays
-            self._offers = [one for one in self._offers if not 0 < one.solver.basis_pays <= most]
+            self._offers = [
+                one
+                for one in self._offers
+                if not (one.solver.needs_basis and 0 < one.solver.basis_pays <= most)
+            ]
+            for one in self._offers:
+                if (
+                    one.solver.needs_basis and one.solver.basis_pays
+                ):  # each null vector costs it about as much as a column
+                    one.costs, one.cost = one.solver.costs(self._columns + int(most), self._budget), _UNKNOWN
         elif failure is INDEFINITE and offer.solver.energy and not offer.solver.is_user_supplied:
             self._findings.add(failure)
             self._list(self._rules.if_indefinite)

@@ -50,7 +50,7 @@ class _Direct(Solver):
     def _by_factor(self, K: Operator, scaling: Scaling, budget: Budget) -> ByFactor:
         def first_stable(use: Callable) -> Any:
             def with_backend(backend: Backend) -> Any:
-                return use(partial(backend.factor, backend.pattern.matrix, budget=budget))
+                return use(lambda pins: backend.factor(backend.pattern.matrix, pins, budget))
 
             return self.elimination.first_stable(with_backend, budget)
 

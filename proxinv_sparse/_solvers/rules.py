@@ -15,7 +15,15 @@ from .._preconditioners.jacobi import UNEVEN
 from .._preconditioners.pivots import Pivots
 from .._runtime.lazy import lazy
 from .assembled import FoundEntries
-from .cg import FEW_NULL_VECTORS, MANY_NULL_VECTORS, PlainCG, PreconditionedCG, SketchedCG, unevenness
+from .cg import (
+    FEW_NULL_VECTORS,
+    MANY_NULL_VECTORS,
+    RIGID_MOTIONS,
+    PlainCG,
+    PreconditionedCG,
+    SketchedCG,
+    unevenness,
+)
 from .factors import AugmentedFactor, NormalFactor, RectangularFactor, ShiftedFactor, SquareFactor
 from .petsc import with_petsc
 from .solver import Solver
@@ -97,11 +105,11 @@ def _suited(system: System, energy: bool) -> Iterator[Solver]:
     yield from with_petsc(system, energy)
     if energy:
         if matrix is None:
-            yield PlainCG(system, energy, FEW_NULL_VECTORS)
+            yield PlainCG(system, energy, FEW_NULL_VECTORS if system.truncates else RIGID_MOTIONS)
         elif not system.has_sparse_null:
             yield from (PreconditionedCG(system, kind, energy) for kind in _ITERATIVE)
-        if not system.truncates:
-            yield PlainCG(system, energy, awaits=not (matrix and system.has_sparse_null and inner == "cg"))
+        if matrix is not None and not system.truncates:
+            yield PlainCG(system, energy, awaits=not (system.has_sparse_null and inner == "cg"))
     if matrix is None:
         if not (system.truncates or system.operator.space.is_distributed):
             yield SketchedCG(system)
@@ -124,8 +132,12 @@ def _on_normal_equations(system: System, is_usual: bool) -> Iterator[tuple[int, 
         yield from (
             (FALLBACK, PreconditionedCG(rescaled, kind, False)) for kind in _ITERATIVE if kind.inner == "amg"
         )
-    yield stage, PlainCG(rescaled, energy=False)
+    # An operator's columns share their search only beside a basis.
+    is_shared = system.matrix is None and not (system.truncates or system.options.sigma_min)
+    yield stage, PlainCG(rescaled, False, is_shared * RIGID_MOTIONS)
     if rescaled is not system:
         yield stage, PlainCG(system, energy=False, awaits=True)
     if system.truncates:  # values under the cut that are not rounding need a basis
-        yield FALLBACK if inner == "cg" else LAST_RESORT, PlainCG(system, False, MANY_NULL_VECTORS)
+        with_basis = PlainCG(system, False, MANY_NULL_VECTORS)
+        with_basis.is_decisive = True  # a preconditioner's probe may remove such values and not report them
+        yield LAST_RESORT if inner == "auto" else FALLBACK, with_basis

@@ -1,5 +1,6 @@
 """What a solver says of itself, and what its set-up gives to the search for the rank."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -67,14 +68,17 @@ class Solver(ABC):
     method: str  #: what `Result.method` says
     #: It assumes that M is semidefinite.
     energy = False
-    #: Up to this many null vectors, it pays to collect a basis for it. At 0 it needs none.
+    #: Up to this many null vectors, it pays to collect a basis for it.
     basis_pays: float = 0
+    needs_basis = True  #: unless `basis_pays` is 0
     #: It is of use only once the null space has proved too large for another.
     awaits_large_null_space = False
     #: Its preconditioner was not made from M, so its failure says nothing about M.
     is_user_supplied = False
     #: No other solver can do better where it finds the rank unclear or meets its precision limit.
     is_decisive = False
+    #: From this many columns it may be set up in another way.
+    many_columns = math.inf
 
     def __init__(self, system: System) -> None:
         self.system = system

@@ -1,6 +1,7 @@
 """MINRES, QMR or BiCGStab on a square M itself, which spares squaring its condition number."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
 
 from .._algebra.blocks import block_cost
 from .._algebra.operator import Operator
@@ -26,7 +27,7 @@ class KrylovOnMatrix(Solver):
     def __init__(self, system: System, preconditioner: Preconditioner) -> None:
         super().__init__(system)
         self._preconditioner, self.inner = preconditioner, preconditioner.inner
-        self._krylov = _method_for(system.operator)
+        self._krylov, self.many_columns = _method_for(system.operator), preconditioner.many_columns
         self.method = f"{NAMES[self._krylov]} with {preconditioner.words}"
 
     def costs(self, columns: int, budget: Budget) -> Iterator[Cost]:
@@ -41,7 +42,7 @@ class KrylovOnMatrix(Solver):
             yield Cost(TRIAL_SECONDS + seconds, work.is_final, iteration)
 
     def setup(self, columns: int, trial: Trial, budget: Budget) -> SquareStepper:
-        kind = self._preconditioner
+        kind = copy(self._preconditioner)
         kind.columns = columns
         forward = kind.build(0.0, budget)
         assert forward is not None

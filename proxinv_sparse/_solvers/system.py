@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from .._algebra.matrix import Matrix
-from .._algebra.normal_form import symmetrising_weights
+from .._algebra.normal_form import rows_of_square_part, symmetrising_weights, with_zero_columns
 from .._algebra.operator import Operator
 from .._algebra.short_null import ShortNullVectors, null_among, real_parts
 from .._factors.augmented import augmented_elimination
@@ -107,6 +107,20 @@ class System:
     def normal_form(self) -> "System":
         """The same, but symmetric if factors for the rows make it so."""
         return (None if self.options.structure == "general" else self._symmetrised) or self.rescaled
+
+    @lazy
+    def padded(self) -> "tuple[System, ndarray] | None":
+        """The tall matrix made square by zero columns, if it takes only a few, and which columns are its own."""
+        options = self.options
+        is_guided = any((options.nearby, options.approximate_inverse, options.of_normal, options.sigma_min))
+        if self.matrix is None or self.truncates or is_guided:
+            return None
+        if (kept := rows_of_square_part(tall := self.tall.entries)) is None:
+            return None
+        added = np.zeros((kept.size, np.count_nonzero(~kept)), tall.dtype)
+        added[~kept] = np.eye(added.shape[1])
+        options = SolverOptions(options.inner, "general", null_candidates=added, solves=options.solves)
+        return System(with_zero_columns(tall, kept), options), kept
 
     def _in_units(self, units: Scaling) -> "System":
         matrix, options = self.operator.by_rows, self.options

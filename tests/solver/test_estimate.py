@@ -5,7 +5,6 @@ from itertools import islice
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from proxinv_sparse._routes.square import ShiftedFactor
 from solver.builders import (
     INNERS,
     KINDS,
@@ -21,6 +20,7 @@ from solver.builders import (
 
 import proxinv_sparse as px
 from proxinv_sparse._runtime.budget import OutOfTime
+from proxinv_sparse._solvers.factors import SquareFactor
 
 every_inner = pytest.mark.parametrize("inner", INNERS)
 GRADIENT = grid_gradient(24, 24, seed=0)
@@ -81,7 +81,7 @@ def test_running_out_of_time_for_a_second_route_is_no_precision_limit(monkeypatc
     def too_slow(*_):
         raise OutOfTime
 
-    monkeypatch.setattr(ShiftedFactor, "prepare", too_slow)
+    monkeypatch.setattr(SquareFactor, "setup", too_slow)
     A = neumann(12, 12, seed=0)
     result = attempt(A, normal(0, 144), preconditioner=A, rtol=5e-16)
     assert result.status is px.Status.BUDGET_EXHAUSTED

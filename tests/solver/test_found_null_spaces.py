@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import skfem
-from proxinv_sparse._routes import members, on_matrix, subject
-from proxinv_sparse._routes.rescaled import Rescaled
 from skfem.helpers import curl, dot
 from solver.builders import assert_solved, curl_curl, dense_pinv, neumann, normal
 
@@ -14,12 +12,12 @@ from benchmarks.kinds import KINDS
 from proxinv_sparse._algebra.matrix import as_matrix
 from proxinv_sparse._algebra.short_null import ShortNullVectors
 from proxinv_sparse._runtime.budget import Budget
+from proxinv_sparse._solvers import system
 
 
 @pytest.fixture
-def no_factor(monkeypatch):
-    monkeypatch.setattr(subject, "_WORTH_A_SAMPLE", 0)
-    monkeypatch.setattr(members, "ROUTES", (Rescaled, on_matrix.KrylovOnMatrix))
+def no_factor(monkeypatch, only_krylov_on_the_matrix):
+    monkeypatch.setattr(system, "_WORTH_A_SAMPLE", 0)
 
 
 def nedelec(permeability=1e3, conduction=0.0, walls=True, hole=False):
@@ -68,7 +66,7 @@ def test_curl_curl_needs_no_gradient(name, inner, no_factor):
 
 @pytest.mark.parametrize("mass", [1e-5, 1e-8, 1e-11])
 def test_a_faint_mass_term_is_not_taken_for_zero(mass, monkeypatch):
-    monkeypatch.setattr(subject, "_WORTH_A_SAMPLE", 0)
+    monkeypatch.setattr(system, "_WORTH_A_SAMPLE", 0)
     A, gradient = curl_curl(6)
     x = gradient @ normal(0, gradient.shape[1])
     for faint in mass, 1j * mass:

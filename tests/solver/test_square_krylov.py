@@ -3,8 +3,6 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from proxinv_sparse._routes import members, on_matrix
-from proxinv_sparse._routes.rescaled import Rescaled
 from solver.builders import (
     assert_honest,
     assert_solved,
@@ -21,20 +19,26 @@ from solver.builders import (
 import proxinv_sparse as px
 from benchmarks.kinds import KINDS as APPLICATIONS
 from proxinv_sparse._algebra.matrix import as_matrix
+from proxinv_sparse._preconditioners import SQUARE_PRECONDITIONERS
 from proxinv_sparse._preconditioners.balanced import BalancedMultigrid
 from proxinv_sparse._preconditioners.preconditioner import UNSUITED
 from proxinv_sparse._preconditioners.transport import TransportMultigrid
 from proxinv_sparse._runtime.budget import Budget
+from proxinv_sparse._solvers import rules
 
 
 @pytest.fixture
-def only(monkeypatch):
+def only(monkeypatch, only_krylov_on_the_matrix):
     def keep(*names):
-        kinds = [kind for kind in on_matrix.SQUARE_PRECONDITIONERS if kind.__name__ in names]
-        monkeypatch.setattr(on_matrix, "SQUARE_PRECONDITIONERS", kinds)
-        monkeypatch.setattr(members, "ROUTES", (Rescaled, on_matrix.KrylovOnMatrix))
+        kinds = [kind for kind in SQUARE_PRECONDITIONERS if kind.__name__ in names]
+        monkeypatch.setattr(rules, "SQUARE_PRECONDITIONERS", kinds)
 
     return keep
+
+
+def as_it_stands(M):
+    """Factors for the rows would make some of these symmetric, and so a case for CG."""
+    return px.pinv(M, structure="auto" if abs(M - M.conj().T).max() < 1e-12 else "general")
 
 
 G = grid_gradient(12, 12)
@@ -139,7 +143,7 @@ def test_the_least_norm_for_inconsistent_data(name, only):
     build, preconditioner, words = CASES[name]
     only(preconditioner)
     M = build()
-    P, inverse, D = px.pinv(M), dense_pinv(M), normal(1, (M.shape[0], 3), complex)
+    P, inverse, D = as_it_stands(M), dense_pinv(M), normal(1, (M.shape[0], 3), complex)
     for rtol in 1e-4, 1e-8:
         result = P.solve(D[:, 0].real, rtol=rtol)
         assert_solved(result, inverse @ D[:, 0].real, rtol, uncertainty=1e-12)
@@ -155,14 +159,13 @@ def test_the_least_norm_for_inconsistent_data(name, only):
 def test_balancing_makes_multigrid_as_good_as_on_a_symmetric_matrix(name, only):
     only("BalancedMultigrid")
     M = CASES[name][0]()
-    P, d = px.pinv(M), normal(0, M.shape[0])
+    P, d = as_it_stands(M), normal(0, M.shape[0])
     assert P.solve(d).inner_iterations < 25 and P.H.solve(d).inner_iterations < 25
 
 
-def test_coarse_levels_halve_the_iterations_of_an_incomplete_factor(monkeypatch, only):
+def test_coarse_levels_halve_the_iterations_of_an_incomplete_factor(only):
     M, x, iterations = stirred(150) + 1e-5 * sp.eye_array(150**2), normal(0, 150**2), []
     for name in "IncompleteLU", "TransportMultigrid":
-        monkeypatch.undo()
         only(name)
         result = px.lstsq(M, M @ x, rtol=1e-6)
         assert_solved(result, x, 1e-6, uncertainty=1e-9)
