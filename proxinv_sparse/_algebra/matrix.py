@@ -256,6 +256,7 @@ def as_matrix(entries: sp.sparray | ndarray) -> Matrix:
     """Wrap a matrix that the solver built itself."""
     csr = sp.csr_array(entries)
     csr.sum_duplicates()
+    csr.data = np.ascontiguousarray(csr.data)  # a real part is a view with gaps, which kernels would misread
     return Matrix(with_narrow_indices(csr))
 
 

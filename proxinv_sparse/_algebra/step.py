@@ -9,6 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from .._runtime.budget import UNLIMITED, Budget
+from .operator import Operator
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,21 @@ class Residual:
     value: ndarray
     #: What rounding took from `value`. Offered only if that was summed in extended precision.
     tail: Callable[[], ndarray] | None = None
+
+    def after(self, operator: Operator, delta: ndarray) -> "Residual":
+        """The residual once X has moved by `delta`, summed in extended precision."""
+        before, carried = self.value, 0.0 if self.tail is None else self.tail()
+        value = operator.residual(before, delta, precise=True)
+        if self.tail is not None:
+            value += carried
+
+        def tail() -> ndarray:
+            fitted = before - value
+            absorbed = fitted - before
+            lost = (before - (fitted - absorbed)) - (value + absorbed)
+            return operator.residual(fitted, delta, precise=True) + lost + carried
+
+        return Residual(value, tail)
 
 
 class Descent(Protocol):

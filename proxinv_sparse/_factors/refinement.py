@@ -1,6 +1,5 @@
 """Take the step as μ → ∞ by a factor and iterative refinement."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,8 +31,6 @@ class RefinementStepper:
     units: ndarray | None = None  #: of the unknowns in the factor, as a column, unless they share one
     #: The error that rounding in a projection of the data adds to a solve, for data of length 1.
     projection_error: float = 0.0
-    #: Bounds the error that comes of rounding a residual which is carried along. No correction sees it.
-    unseen: Callable[[ndarray], ndarray] = lambda rest: np.zeros(rest.shape[1])
     null_space: Projector | None = None  #: which `solve` keeps out of its answers
     solves: int = 1  #: that the caller expects, in all calls
 
@@ -51,7 +48,6 @@ class RefinementStepper:
         delta = correction = self.solve(rest)
         size = previous = travelled = blocks.norms(delta)
         error, solves, falling = self._error(delta, size), 1, np.ones(width, bool)
-        hidden = np.zeros(width)
         if self.projection_error:
             error = error + self.projection_error * blocks.norms(rest)
         while True:
@@ -64,15 +60,11 @@ class RefinementStepper:
                 if self.null_space and drift.any():
                     delta = np.where(drift > 0, self.null_space.removed_from(delta), delta)
                     error, drift = error + drift, 0 * drift
-                return InnerStep.of_factor(delta, error + drift + hidden, drift, solves, met)
+                return InnerStep.of_factor(delta, error + drift, drift, solves, met)
             budget.check()
             # The residual is carried along, so that a correction sees what the rounding of Δ would hide.
-            fitted, rest = rest, self.operator.residual(rest, correction, precise=True)
-            if solves > 1:
-                hidden = hidden + self.unseen(fitted - rest)
-            elif residual.tail is not None:
-                rest += residual.tail()
-            correction = self.solve(rest)
+            residual = residual.after(self.operator, correction)
+            correction = self.solve(residual.value)
             delta = delta + correction
             length, size, solves = blocks.norms(correction), blocks.norms(delta), solves + 1
             error = np.minimum(self._error(correction, length), CORRECTION_MARGIN * length) + EPS / 2 * size

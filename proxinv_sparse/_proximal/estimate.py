@@ -94,8 +94,6 @@ def rounding_floor(
     if (entries := setup.entries) is not None:
         moved = entries.uncertainty / setup.sigma_min
         bound = moved * (travelled + misfit / setup.sigma_min * left.present)
-        if (bound > AFFORDABLE * wanted).any() and entries.is_exact(budget):
-            return floor
 
         def differences(X: ndarray, adjoint: bool) -> ndarray:
             scaled = np.hstack([scale * X for scale in ROUNDING_SCALES])
@@ -104,5 +102,7 @@ def rounding_floor(
 
         # What a start had outside the null space is gone from X, and left its share of the tilt behind.
         beyond = moved * np.maximum(travelled - 2 * iterate.size, 0) * right.present
-        floor = floor + beyond + at_best(bound - beyond, lambda one, X, R: one.to_matrix(differences, X, R))
+        effect = beyond + at_best(bound - beyond, lambda one, X, R: one.to_matrix(differences, X, R))
+        if not ((effect > AFFORDABLE * wanted).any() and entries.is_exact(budget)):
+            floor = floor + effect
     return floor

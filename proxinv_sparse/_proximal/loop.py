@@ -51,16 +51,7 @@ class Iterate:
     def residual(self) -> Residual:
         if self._at_zero or not self.precise:
             return Residual(self.working_residual)
-        D, X, operator = self.D, self.X, self.operator
-        R = operator.residual(D, X, precise=True)
-
-        def tail() -> ndarray:
-            fitted = D - R
-            absorbed = fitted - D
-            lost = (D - (fitted - absorbed)) - (R + absorbed)
-            return operator.residual(fitted, X, precise=True) + lost
-
-        return Residual(R, tail)
+        return Residual(self.D).after(self.operator, self.X)
 
     @property
     def residual_noise(self) -> ndarray:

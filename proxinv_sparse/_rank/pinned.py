@@ -61,8 +61,8 @@ class _Pinned:
         backward = partial(_between, inverse.adjoint, right.projector, left.projector)
         contraction = self._contraction(forward)
         return Setup(
-            self._stepper(K, forward, contraction, self.scaling, left.present, right),
-            self._stepper(K.adjoint, backward, contraction, self.scaling.oriented(True), right.present, left),
+            self._stepper(K, forward, contraction, self.scaling, left, right),
+            self._stepper(K.adjoint, backward, contraction, self.scaling.oriented(True), right, left),
             sigma_min=1 / self.inverse_norm,
             right=right,
             left=left,
@@ -76,13 +76,12 @@ class _Pinned:
         of_data = partial(_between, self.found.inverse, projector, projector)
         # Rounding the gradient squares the condition number, however good the factor is.
         contraction = min(1.0, max(self._contraction(of_gradient), EPS * self.norm))
-        on_gram = self._stepper(self.K, of_gradient, contraction, self.scaling, False, right)
+        on_gram = self._stepper(self.K, of_gradient, contraction, self.scaling, NullSpace(), right)
         on_adjoint = RefinementStepper(
             A.adjoint,
             lambda R: A.precise_product(of_data(R)),
             contraction,
             projection_error=EPS * self.inverse_norm**0.5 * right.present,
-            unseen=lambda rest: EPS * self.norm**0.5 * blocks.norms(self.scaling.columns[:, None] * rest),
             solves=self.solves,
         )
         dropped = 0.0 if self.found.is_exact else right.angle * NULL_ROUNDINGS
@@ -103,19 +102,12 @@ class _Pinned:
         return 1.0  # the projections may magnify any error, so each solve is measured
 
     def _stepper(
-        self, K: Operator, solve: Map, contraction: float, scaling: Scaling, projects: bool, own: NullSpace
+        self, K: Operator, solve: Map, contraction: float, scaling: Scaling, data: NullSpace, own: NullSpace
     ) -> RefinementStepper:
-        rows, columns, gain = scaling.rows[:, None], scaling.columns, EPS * self.norm * scaling.greatest[1]
-        return RefinementStepper(
-            K,
-            solve,
-            contraction,
-            units=None if spread_of(columns) == 1 else columns[:, None],
-            projection_error=EPS * self.inverse_norm * projects,
-            unseen=lambda rest: gain * blocks.norms(rows * rest),
-            null_space=own.projector,
-            solves=self.solves,
-        )
+        """`data` and `own` are the null spaces that `solve` takes out of its argument and of its answer."""
+        units = None if spread_of(scaling.columns) == 1 else scaling.columns[:, None]
+        projection_error = EPS * self.inverse_norm * data.present
+        return RefinementStepper(K, solve, contraction, units, projection_error, own.projector, self.solves)
 
 
 def _shows_in_norms(K: Operator, found: Decomposition) -> bool:

@@ -29,6 +29,8 @@ _MOST_CORRECTIONS, _MOST_ELIMINATIONS = 8, 4
 # A basis is brought to echelon form if its Gram matrix has a larger inverse than the first of these. Beyond
 # the second, two passes of a projection no longer leave only rounding.
 _WELL_CONDITIONED, _ILL_CONDITIONED = 1e4, 1e8
+# Relative to its vector in the units of E, an entry that rounding has made lies between these.
+_REFINED, _STRAY = 1e-23, 1e-13
 
 
 @dataclass(frozen=True)
@@ -161,30 +163,51 @@ def null_space(side: Side, V: Vectors, is_exact: bool, far_apart: bool, gain: fl
     """
     least, places = 2 * far_apart, np.array(True)
     V = well_conditioned(side, V, None, least).vectors
-    if far_apart and not is_exact:
+    if is_exact:
+        V, correction, error = corrected(side, V, places, least)
+        if far_apart and (is_stray := _left_by_rounding(side, V, correction)).size:
+            is_exact, places = False, ~is_stray
+    elif far_apart:
         places = side.significant(V.block)
-        V = V.with_block(V.block * places)
-    V, correction, error = corrected(side, V, places, least)
+    if not is_exact:
+        V, correction, error = corrected(side, V.with_block(V.block * places), places, least)
     basis, errors = Basis(V), [CORRECTION_MARGIN * correction] * SAMPLES
     if not (basis.condition <= _ILL_CONDITIONED and V.lengths().all()):
         raise Unresolved
     if far_apart:
         blurs = (side.unseen(correction, k) if is_exact else side.blur(V.block, k) for k in range(SAMPLES))
-        errors = [errors[0] + SAMPLE_MARGIN * blur * places for blur in blurs]
+        # A normal vector has a part of about 1 along whichever direction the solves' own error takes.
+        missed = (error * side.units * side.K.random(1, f"solve {k}") for k in range(SAMPLES))
+        errors = [
+            errors[0] + SAMPLE_MARGIN * (blur + miss) * places
+            for blur, miss in zip(blurs, missed, strict=True)
+        ]
     samples = [V.with_block(one) for one in errors[: SAMPLES if far_apart else 1]]
 
-    # Beside those samples there is what lies outside a vector's places, and the error of the solves.
-    space, outside = V.space, (errors[0] - samples[0].block) * is_exact
+    # Beside those samples there is what lies outside a vector's places.
+    space, outside = V.space, CORRECTION_MARGIN * (correction - V.with_block(correction).block) * is_exact
     reciprocals = space.greatest(V.spread(1 / V.lengths()).max(axis=0, initial=0)) * basis.condition**0.5
-    greatest = space.greatest(np.where(places, side.units, 0.0).max(axis=0, initial=0))
-    angle = np.linalg.norm(reciprocals * (space.norms(outside) + greatest * error))
-    leak = np.linalg.norm(reciprocals * (space.norms(outside * side.units) + greatest**2 * error))
+    angle = np.linalg.norm(reciprocals * space.norms(outside))
+    leak = np.linalg.norm(reciprocals * space.norms(outside * side.units))
     inside = max(_largest_share(V, one.block) for one in samples) * V.block.shape[1] ** 0.5
     angle += basis.condition**0.5 * (inside + 2 * EPS)
     misprojections = partial(_misprojections, side.K, basis, [Basis(one) for one in samples])
     return NullSpace(
         True, basis, float(angle), gain * float(leak), misprojections, tuple(one.columns for one in samples)
     )
+
+
+def _left_by_rounding(side: Side, V: Vectors, correction: ndarray) -> ndarray:
+    """Marks the entries that only the rounding of M has made nonzero. It is empty if there are none.
+
+    Constraints that are redundant but for rounding leave a singular value of ε², which passes for exactly zero.
+    """
+    sizes, lengths = abs(V.block), V.spread(V.lengths(V.block / side.units))
+    noise = CLEAR_ROUNDINGS * np.maximum(abs(correction), _REFINED * side.units * lengths)
+    is_stray = (sizes > noise) & (sizes < _STRAY * side.units * lengths)
+    if V.space.anywhere(is_stray.any()):
+        is_stray &= ~side.significant(V.block)
+    return is_stray if V.space.anywhere(is_stray.any()) else np.zeros(0, bool)
 
 
 def _misprojections(

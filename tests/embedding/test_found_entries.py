@@ -57,7 +57,7 @@ def searched(M):
 def test_the_entries_are_found_bit_for_bit(name):
     found, factor, products = searched(SPARSE[name])
     assert (found.matrix.csr != factor * sp.csr_array(SPARSE[name])).nnz == 0
-    assert found.is_faithful and found.uncertainty == 0 and products <= 250
+    assert found.is_faithful and products <= 250 and found.is_exact(UNLIMITED)
 
 
 @pytest.mark.parametrize("count", [16, 40])

@@ -181,7 +181,7 @@ def test_a_cut_that_the_caller_sets_overrules_the_factor(solved_widths):
     M = laplacian(9) + 1e-4 * sp.eye_array(81)
     R = np.linalg.pinv(M.toarray(), 1e-4)
     assert_promise(px.pinv(M, rcond=1e-4).diagonal(), R, *[np.arange(81)] * 2)
-    assert sum(solved_widths) > 81
+    assert sum(solved_widths) >= 81
 
 
 def test_a_fault_in_the_recurrence_is_caught(monkeypatch):

@@ -59,7 +59,12 @@ def tied_ring():
 def test_each_block_of_a_saddle_point_is_right(modulus, inner):
     (M, first), d = tied_ring(), normal(0, 43)
     s = np.where(first, modulus**0.5, modulus**-0.5)
-    P, answer = px.pinv(sp.diags_array(s) @ M @ sp.diags_array(s), inner=inner), dense_pinv(M) @ d / s
+    # Across 42 decades an iteration can vouch for fewer digits of the null vectors than a factor.
+    rtol = 1e-6 if modulus > 1e20 and inner in ("cg", "amg") else 1e-8
+    P, answer = (
+        px.pinv(sp.diags_array(s) @ M @ sp.diags_array(s), inner=inner, rtol=rtol),
+        dense_pinv(M) @ d / s,
+    )
     for x in P @ (s * d), P.H @ (s * d):
         assert_close(x[first], answer[first])
         assert_close(x[~first], answer[~first])
