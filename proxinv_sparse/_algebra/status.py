@@ -21,6 +21,8 @@ class Status(Enum):
     """The step norm came down to ``xtol``."""
     GTOL_AND_XTOL = "gtol_and_xtol"
     """Both did, as both were asked for."""
+    UNVERIFIED = "unverified"
+    """The iteration settled within ``rtol``, and ``verify=False`` left that unchecked."""
     RANK_UNCLEAR = "rank_unclear"
     """It is not clear which singular values count as zero."""
     BUDGET_EXHAUSTED = "budget_exhausted"

@@ -95,6 +95,7 @@ class InnerStep:
     metric_length: ndarray | None = None
     #: Its length when the rule was applied, if it has been shortened since.
     full_length: ndarray | None = None
+    shift: float | None = None  #: the least 1/μ of its columns, if the stepper chose them
 
     @classmethod
     def of_factor(

@@ -11,7 +11,7 @@ from .._algebra import blocks
 from .._algebra.gram import Gram
 from .._algebra.status import SCALING_CHANGES_RANK, NotSemidefinite, Unresolved
 from .._factors.backend import Factor, Pins
-from .._krylov.driver import Trial
+from .._runtime.budget import Trial
 from .._krylov.square import SquareStepper
 from .._proximal.setup import Setup
 from .._rank import loads, ritz

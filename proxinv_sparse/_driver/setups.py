@@ -16,7 +16,7 @@ from .._proximal.setup import Setup
 from .._rank.doubts import STRAY_RCOND, stray_lines, with_advice
 from .._rank.padded import without_padding
 from .._rank.sigma import with_sharper_bound
-from .._runtime.budget import Budget, OutOfTime
+from .._runtime.budget import PROBE, Budget, OutOfTime
 from .._runtime.once import Once
 from .._solvers.assembled import FoundEntries
 from .._solvers.choose import Chooser, GivenUp, Offer
@@ -79,7 +79,7 @@ class Search:
 
     def __init__(self, setups: Setups, adjoint: bool, columns: int, budget: Budget) -> None:
         self._setups, self._adjoint = setups, adjoint
-        self._budget = replace(budget.share(_SET_UP_SHARE), iterations=_SET_UP_ITERATIONS * budget.iterations)
+        self._budget = replace(budget.share(_SET_UP_SHARE), iterations=_SET_UP_ITERATIONS * budget.iterations, phase=PROBE)
         # Loads that come one at a time cost as much as a far wider block.
         columns = max(columns, 1 + round((setups.system.options.solves - 1) / (block_cost(2) - 1)))
         self._columns = 8 ** (
@@ -173,8 +173,8 @@ class Search:
         chooser, found = Chooser(rules, self._columns, self._budget), dict[System, ndarray]()
         while offer := self._next(chooser):
             solver = offer.solver
-            if self._budget.tell:
-                self._budget.tell(f"setting up: {solver.method}")
+            if self._budget.watch:
+                self._budget.watch.began(f"setting up {solver.method}")
             if isinstance(solver, FoundEntries):
                 for setup in self._on_entries(solver):
                     yield setup

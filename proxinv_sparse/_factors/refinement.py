@@ -51,6 +51,9 @@ class RefinementStepper:
         if self.projection_error:
             error = error + self.projection_error * blocks.norms(rest)
         while True:
+            if budget.watch:
+                left = blocks.norms(self.operator.residual(residual.value, correction))
+                budget.watch.iterated(budget.phase, float(blocks.ratio(left, blocks.norms(rest)).max()))
             met = rule.accepts(Candidate(np.arange(width), delta, size, error, solves)) & (error < np.inf)
             unmeasured = rule.measured and max(width, self.solves) <= _NARROW and solves == 1
             wanted = ~met | (unmeasured & (error > _NEGLIGIBLE * size))
@@ -78,6 +81,8 @@ class NormalStepper:
 
     A: Matrix
     on_gram: Stepper
+    #: The error in Δ that rounding a precise sum with Aᴴ causes, for each unit of what Aᴴ is applied to.
+    leak: float
 
     def step(self, residual: Residual, shift: float, rule: Rule, budget: Budget) -> InnerStep:
         adjoint = self.A.adjoint
@@ -88,7 +93,11 @@ class NormalStepper:
         def tail() -> ndarray:
             return lost - adjoint.residual(gradient, residual.value, precise=True)
 
-        return self.on_gram.step(Residual(gradient, tail), shift, rule, budget)
+        step = self.on_gram.step(Residual(gradient, tail), shift, rule, budget)
+        if self.leak * self.A.norm > EPS:  # otherwise it is within the rounding of Δ
+            step.error = step.error + self.leak * blocks.norms(self.A.magnitudes(step.delta))
+            step.floored |= step.error > rule.tolerance(np.arange(step.error.size), blocks.norms(step.delta))
+        return step
 
 
 @dataclass(frozen=True)

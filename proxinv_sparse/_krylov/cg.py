@@ -16,6 +16,8 @@ from .systems import System
 _ITERATIONS_PER_ROOT = 6
 # CG diverges once the rounding in a g that is computed afresh has spoilt pᴴg = gᴴz by this share.
 _SPOILT = 0.25
+# Ritz values say nothing of the small eigenvalues until gᴴz has fallen by this much.
+_INFORMED = 1e-3
 
 
 class ConjugateGradients(KrylovMethod):
@@ -57,10 +59,20 @@ class ConjugateGradients(KrylovMethod):
     def step_size(self) -> ndarray:
         return self.system.step_size
 
+    def _likely_error(self) -> ndarray:
+        """`null_gain` sums the reciprocals of the Ritz values, and so stands for the norm of the inverse."""
+        error = self.lanczos.null_gain * self.system.preconditioned_residual() / self.lanczos.gain**0.25
+        is_informed = (self.rho <= _INFORMED * self.first_rho) | self.stuck
+        return np.where(is_informed, error, np.inf)
+
     def error(self) -> ndarray:
+        if self.system.spectrum.is_unverified:
+            return self._likely_error()
         return self.system.error(self.rho, self.lanczos.gain) + self.system.null_drift(self.lanczos.null_gain)
 
     def rounding_errors(self) -> tuple[ndarray, ndarray]:
+        if self.system.spectrum.is_unverified:
+            return blocks.EPS * self.step_size, np.zeros(self.live.size)
         return self.system.rounding_errors(self.iteration, self.lanczos.null_gain)
 
     def measured_rounding(self) -> ndarray | float:

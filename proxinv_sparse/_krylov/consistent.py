@@ -13,6 +13,7 @@ from .._algebra import blocks
 from .._algebra.operator import Operator
 from .._algebra.space import Space
 from .._preconditioners.preconditioner import Application
+from .._runtime.budget import Budget
 from .method import KrylovMethod
 
 # A column is stuck once its recurrence has fallen by this much while its true residual has not halved.
@@ -35,6 +36,8 @@ class ErrorBound:
     #: Solutions y of Mᴴy = g for random g, over the share that one g is sure to have along any vector.
     #: Since yᴴr = gᴴe, they measure the error itself, where ‖r‖/σ may be a hundred thousand times that.
     witnesses: ndarray | None = None
+    #: Nothing has been proved, and the inverse is taken to magnify r at most so many times as much as it did R.
+    unverified_gain: float = 0.0
 
     def __call__(self, residual: ndarray, lengths: ndarray, space: Space) -> ndarray:
         if self.witnesses is None:
@@ -62,6 +65,8 @@ class SquareKrylov(KrylovMethod):
         self._last_gain = np.zeros(R.shape[1])
         self._error, self._is_precise = bound(R, self._first, self.space), False
         self.stuck |= self._first == 0
+        if bound.unverified_gain:
+            self._error = np.where(self.stuck, 0.0, np.inf)
 
     @abstractmethod
     def recurred_fall(self) -> ndarray:
@@ -72,15 +77,17 @@ class SquareKrylov(KrylovMethod):
         self.stuck |= self.live & ~(abs(bottom) > blocks.TINY)
         return np.divide(top, bottom, out=np.zeros_like(self.ones), where=self.live & ~self.stuck)
 
-    def advance(self, last: float) -> None:
+    def advance(self, budget: Budget) -> None:
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-            super().advance(last)
+            super().advance(budget)
 
     def relative_residuals(self) -> ndarray:
         self._is_precise = bool((self._residual < _NEAR_ROUNDING * self._noise).any())
         residual = self.operator.residual(self.R, self.X, self._is_precise)
         self._residual, self._size = self.space.norms(residual), self.space.norms(self.X)
         self._error = self._bound(residual, self._residual, self.space)
+        if gain := self._bound.unverified_gain:
+            self._error = gain * self._size * blocks.ratio(self._residual, self._first)
         recurred, improved = self.recurred_fall(), self._residual < 0.5 * self._best
         self._last_gain[improved] = self.iteration
         # Past its floor on a singular M, the iterate runs off along the null space.
@@ -115,6 +122,9 @@ class SquareKrylov(KrylovMethod):
         noise = blocks.EPS * self._first if self._is_precise else self._noise
         unseen = 0 * noise if self._bound.witnesses is not None else noise / self._bound.sigma_min
         return unseen + blocks.EPS * self._size, np.zeros(self._size.size)
+
+    def current_fall(self) -> ndarray:
+        return self.recurred_fall()
 
     def predicted_iterations(self) -> float:
         return super().predicted_iterations() if self.iteration >= _UNSETTLED else 0.0

@@ -13,7 +13,7 @@ from numpy import ndarray
 from .._algebra import blocks
 from .._algebra.blocks import block_cost
 from .._algebra.step import Candidate, InnerStep, Rule
-from .._runtime.budget import Budget
+from .._runtime.budget import SOLVE, Budget, Trial
 from .method import KrylovMethod
 
 # Its measure is sharp once the bound on what is left is within this many times the distance. A bound that is
@@ -24,8 +24,6 @@ _NEGLIGIBLE = 1e-13
 # A trial asks whether to go on at this iteration, and then whenever it has grown by this factor.
 _FIRST_REVIEW, _REVIEW_GROWTH = 8, 1.3
 
-#: Given the iterations spent, counted as for one column, and those predicted in all, whether to go on.
-Trial = Callable[[float, float], bool]
 
 
 def take_step(method: KrylovMethod, rule: Rule, budget: Budget, trial: Trial | None = None) -> InnerStep:
@@ -33,15 +31,15 @@ def take_step(method: KrylovMethod, rule: Rule, budget: Budget, trial: Trial | N
     error, drift, iterations = np.zeros(width), np.zeros(width), np.zeros(width, int)
     floored, cut_short, delta = np.zeros(width, bool), np.zeros(width, bool), None
     columns, review = np.arange(width), float(_FIRST_REVIEW)
-    aside = _SetAside(width)
+    aside, trial = _SetAside(width), trial or budget.trial
 
     def meets(errors: ndarray) -> ndarray:
         return rule.accepts(Candidate(columns, step, size, errors, method.iteration, method.descent))
 
     while True:
         step, size, bound, live = method.step, method.step_size, method.error(), method.live
-        if budget.tell:
-            budget.tell(f"iteration {method.iteration}, error under {blocks.ratio(bound, size).max():.0e}")
+        if budget.watch and budget.phase == SOLVE:
+            budget.watch.bounded(float(blocks.ratio(bound, size).max()))
         spent = method.iteration >= budget.iterations or budget.expired()
         if trial is not None and method.iteration >= review:
             review = _REVIEW_GROWTH * method.iteration
@@ -83,7 +81,7 @@ def take_step(method: KrylovMethod, rule: Rule, budget: Budget, trial: Trial | N
             if not live.all() and method.narrow():
                 columns = columns[live]
                 aside.keep(np.flatnonzero(live))
-        method.advance(budget.iterations)
+        method.advance(budget)
 
 
 class _SetAside:

@@ -7,6 +7,7 @@ from numpy import ndarray
 
 from .._algebra.space import Space
 from .._algebra.step import Descent
+from .._runtime.budget import Budget
 
 # By about this many decades a residual falls before the bound on the error meets the usual tolerance.
 _DECADES = 11
@@ -71,12 +72,19 @@ class KrylovMethod(ABC):
         """Drop the columns that are not live, if that saves work. Returns whether it did."""
         return False
 
-    def advance(self, last: float) -> None:
-        """Iterate up to the next look at the rule, or to iteration `last`."""
+    def current_fall(self) -> ndarray:
+        """The relative residuals as far as they are known between two looks, with no work or side effect."""
+        return self.relative_residuals()
+
+    def advance(self, budget: Budget) -> None:
+        """Iterate up to the next look at the rule, or as far as the budget's count allows."""
         # A look costs about as much as a cheap iteration, and a late one wastes at most a twelfth.
         for _ in range(min(self.longest_stride, 1 + self.iteration // 12)):
             self.iteration += 1
-            if self.iterate() or self.iteration >= last:
+            is_stuck = self.iterate()
+            if budget.watch:
+                budget.watch.iterated(budget.phase, float(self.current_fall()[self.live].max()))
+            if is_stuck or self.iteration >= budget.iterations:
                 break
         self.note_progress()
 

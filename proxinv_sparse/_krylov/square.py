@@ -9,7 +9,8 @@ from .._algebra.step import InnerStep, Projector, Residual, Rule
 from .._preconditioners.preconditioner import Prepared
 from .._runtime.budget import Budget
 from .consistent import ErrorBound, SquareKrylov
-from .driver import Trial, take_step
+from .._runtime.budget import Trial
+from .driver import take_step
 from .stepper import most_iterations
 
 # A method that is stuck with more than this share of its error has broken down.

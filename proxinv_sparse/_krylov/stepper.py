@@ -10,7 +10,8 @@ from .._preconditioners.preconditioner import Prepared
 from .._runtime.budget import Budget
 from .block_cg import BlockCG
 from .cg import ConjugateGradients
-from .driver import Trial, take_step
+from .._runtime.budget import Trial
+from .driver import take_step
 from .systems import DualSystem, Setting, Spectrum, System
 
 

@@ -38,6 +38,8 @@ class Spectrum:
     preconditioner_norm: float = 0.0  #: at least ‖B‖
     #: The largest singular value that counts as zero, where no basis holds the null space.
     dropped: float = 0.0
+    #: Nothing has been proved, and each run is to judge its error by its own coefficients.
+    is_unverified: bool = False
 
 
 @dataclass(frozen=True)
@@ -183,6 +185,10 @@ class System(ABC):
         if not rho.min() >= 0:
             raise NotSemidefinite
         return rho
+
+    def preconditioned_residual(self) -> ndarray:
+        """‖B g‖, in the units of the step."""
+        return self.space.norms(self.Z) if self.preconditioned else np.sqrt(self.gradient_squares)
 
     def error(self, rho: ndarray, gain: ndarray) -> ndarray:
         """A bound on ‖H⁻¹g‖. Dividing by CG's gain is the Gauss-Radau bound of Meurant and Tichý."""
@@ -333,6 +339,9 @@ class DualSystem(PrimalSystem):
     @property
     def step_size(self) -> ndarray:
         return np.sqrt(self.misfit_squares)
+
+    def preconditioned_residual(self) -> ndarray:
+        return super().preconditioned_residual() * blocks.ratio(self.step_size, np.sqrt(self.solution_squares))
 
     def error(self, rho: ndarray, gain: ndarray) -> ndarray:
         # The error of Δ is at most the energy norm of the error of W.

@@ -53,8 +53,8 @@ def luque_rule(eps: float, r: float, exponents: ndarray) -> Rule:
     return Rule.within(tolerance)
 
 
-def relative_luque_rule(iterate: Iterate, k: int, r: float, accuracy: float, measured: bool = False) -> Rule:
-    """Luque's rule with `accuracy` times ‖x‖ as the unit of length.
+def relative_luque_rule(iterate: Iterate, k: int, r: float, accuracy: float, least: ndarray, measured: bool = False) -> Rule:
+    """Luque's rule with `accuracy` times ‖x‖ as the unit of length, or `least` if that is longer.
 
     A step longer than the unit is then solved just as well as x is wanted, and a shorter one little better.
     """
@@ -62,7 +62,7 @@ def relative_luque_rule(iterate: Iterate, k: int, r: float, accuracy: float, mea
     eps, sizes = finer * _FIRST_EPS / (k + 1) ** _EPS_DECAY, iterate.size
 
     def tolerance(columns: ndarray, size: ndarray) -> ndarray:
-        unit = accuracy / finer * np.maximum(sizes[columns], size)
+        unit = np.maximum(accuracy * np.maximum(sizes[columns], size), least[columns]) / finer
         with np.errstate(under="ignore"):
             return eps * unit * (np.minimum(size, unit) / np.maximum(unit, blocks.TINY)) ** r
 

@@ -44,12 +44,8 @@ class Run:
         self.iterate = Iterate(operator if setup.entries is None else setup.entries.matrix, block.D, block.X0)
         kinds = kinds or [kind for kind in STOPS if kind.applies(goal, block)]
         self._stops = [kind(setup, block, goal, self.iterate) for kind in kinds]
-        self._shift, self._remaining, self._noise, self._rule = (
-            setup.shift,
-            setup.remaining,
-            np.zeros(0),
-            ANY_STEP,
-        )
+        self._shift, self._remaining = setup.shift, setup.remaining
+        self._noise, self._rule = np.zeros(0), ANY_STEP
 
     def steps(self, budget: Budget) -> Iterator[Progress]:
         iterate, setup = self.iterate, self.setup
@@ -63,8 +59,9 @@ class Run:
                 with np.errstate(over="ignore", invalid="ignore"):
                     unreached = self._remaining * (_given_or(step.metric_length, step_norm) + step.error)
                     # Rounding is worth measuring only once the rest of the error is small.
-                    is_near = step.error + unreached <= np.maximum(self.goal.rtol, _NEAR) * iterate.size
-                    wanted = np.where(is_near, self.goal.rtol * iterate.size, np.inf)
+                    allowed = self._stops[0].tolerance
+                    is_near = step.error + unreached <= np.maximum(allowed, _NEAR * iterate.size)
+                    wanted = np.where(is_near, allowed, np.inf)
                     floor = rounding_floor(self._operator, setup, iterate, travelled[at], wanted, budget)
                     floor += self._noise / setup.sigma_min
                     error = step.error + unreached + floor + drift[at]
@@ -88,8 +85,9 @@ class Run:
             measured = (
                 goal.measures and not stop.wants_iterate and goal.mu is None and self.setup.sigma_min > 0
             )
+            least = stop.absolute_tolerance[iterate.columns]
             self._rule = relative_luque_rule(
-                iterate, k, criterion.r, stop.accuracy(self._remaining), measured
+                iterate, k, criterion.r, stop.accuracy(self._remaining), least, measured
             )
         return self._shift, self._rule
 
@@ -102,7 +100,7 @@ class Run:
         """Describe the step, and tell the block's observer of it."""
         step, iterate, block = progress.step, self.iterate, self.block
         with np.errstate(over="ignore", divide="ignore", under="ignore"):
-            mu = 1 / np.ldexp(self._shift, self.setup.power * block.matrix_exponent)
+            mu = 1 / np.ldexp(step.shift or self._shift, self.setup.power * block.matrix_exponent)
             lengths = [progress.step_norm, step.error, progress.tolerance]
             step_norm, error, tolerance = (
                 np.ldexp(lengths, block.exponents(-1)[iterate.columns]).max(axis=1).tolist()

@@ -57,10 +57,18 @@ class Goal:
     columns: int = 1
     #: Whether the error estimate will be reported, and so should be tight.
     measures: bool = False
+    atol: float = 0.0
+    #: Otherwise the caller vouches that no small singular value hides, and nothing is probed.
+    verifies: bool = True
+
+    @property
+    def stops_like_the_paper(self) -> bool:
+        return self.gtol is not None or self.xtol is not None
 
     @property
     def has_own_stop(self) -> bool:
-        return self.gtol is not None or self.xtol is not None
+        """Whether something other than the error estimate ends the solve."""
+        return self.stops_like_the_paper or not self.verifies
 
     @property
     def follows_paper(self) -> bool:
@@ -79,6 +87,7 @@ class Block:
     #: Told of every step, with the iterate and the places of its columns in the first block.
     observer: Callable[[Record, ndarray, ndarray], None] | None = None
     places: ndarray | None = None
+    guess: ndarray | None = None  #: near the answer, which it does not change
 
     @property
     def width(self) -> int:
@@ -91,13 +100,17 @@ class Block:
     def in_callers_units(self, lengths: ndarray, matrix_power: int, columns: ndarray) -> ndarray:
         return blocks.times_power_of_two(lengths, self.exponents(matrix_power)[columns])
 
+    def in_our_units(self, length: float) -> ndarray:
+        """Of a length of x, for each column."""
+        return blocks.times_power_of_two(np.full(self.width, length), -self.exponents(-1))
+
     def narrowed(self, kept: ndarray) -> "Block":
         if kept.size == self.width:
             return self
-        X0, noise = (None if part is None else blocks.take(part, kept) for part in (self.X0, self.noise))
+        X0, noise, guess = (None if part is None else blocks.take(part, kept) for part in (self.X0, self.noise, self.guess))
         places = kept if self.places is None else self.places[kept]
         D, exponents = blocks.take(self.D, kept), self.exponents(0)[kept]
-        return replace(self, D=D, X0=X0, data_exponents=exponents, noise=noise, places=places)
+        return replace(self, D=D, X0=X0, data_exponents=exponents, noise=noise, places=places, guess=guess)
 
 
 @dataclass

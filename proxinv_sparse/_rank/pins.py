@@ -22,7 +22,7 @@ from .._algebra.matrix import Matrix
 from .._algebra.operator import Operator
 from .._algebra.status import RouteFailed, Unstable
 from .._factors.backend import NO_PINS, Factor, Pins
-from .._krylov.driver import Trial
+from .._runtime.budget import Trial
 from .._runtime.budget import Budget
 from .basis import Basis
 from .refine import Side, refined

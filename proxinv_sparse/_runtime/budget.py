@@ -5,15 +5,31 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 from . import clock
 from .parallel import Crew
 
 T = TypeVar("T")
+#: Given the iterations spent, counted as for one column, and those predicted in all, whether to go on.
+Trial = Callable[[float, float], bool]
+#: The phases of a solve. The probe includes the search for null vectors.
+PROBE, SOLVE = "probe", "solve"
 
 #: How long a wait may go without a look at the deadline.
 POLL_SECONDS = 0.05
+
+
+class Watch(Protocol):
+    """Is told of a solve as it goes."""
+
+    def began(self, work: str) -> None: ...
+
+    def iterated(self, phase: str, residual: float) -> None:
+        """After each inner iteration, with its relative residual."""
+
+    def bounded(self, error: float) -> None:
+        """With a bound on the relative error of the step so far."""
 
 
 class OutOfTime(Exception):
@@ -27,7 +43,10 @@ class Budget:
     cancelled: threading.Event = field(default_factory=threading.Event)
     threads: int = 1  #: that a set-up may use
     crew: Crew = field(default_factory=Crew)  #: a call works inside `with budget.crew`
-    tell: Callable[[str], object] | None = None  #: shows what is being done, if anyone is watching
+    watch: Watch | None = None
+    phase: str = SOLVE  #: what the iterations are for
+    #: Is asked now and then by an iteration that has no trial of its own.
+    trial: Trial | None = None
     #: Whether some process of the solve raised a flag. Their clocks differ, and they must stop together.
     anywhere: Callable[[bool], bool] = bool
 

@@ -11,7 +11,7 @@ from .._algebra.recovery.glance import Glance, glance
 from .._algebra.recovery.pattern import expected_products
 from .._algebra.recovery.recovered import Recovered, by_columns, by_search
 from .._algebra.status import RouteFailed
-from .._krylov.driver import Trial
+from .._runtime.budget import Trial
 from .._runtime.budget import Budget
 from .._runtime.lazy import lazy
 from .._runtime.once import Once

@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from .._algebra.blocks import block_cost
 from .._algebra.matrix import Matrix, without_zeros
-from .._krylov.driver import Trial
+from .._runtime.budget import Trial
 from .._krylov.stepper import CGStepper
 from .._krylov.systems import EnergySystem, PrimalSystem
 from .._preconditioners.jacobi import FEWEST_ITERATIONS, UNEVEN

@@ -10,7 +10,7 @@ from math import inf
 
 from .._algebra.blocks import block_cost
 from .._algebra.status import INDEFINITE, LARGE_NULL_SPACE, NO_MEMORY, Failure, RouteFailed
-from .._krylov.driver import Trial
+from .._runtime.budget import Trial
 from .._runtime.budget import Budget
 from .cg import TRIAL_SECONDS, PlainCG
 from .rules import LAST_RESORT, USUAL, Rules, Staged

@@ -13,7 +13,7 @@ from .._factors.backend import Backend, Pattern, Symmetry
 from .._factors.elimination import Elimination
 from .._factors.refinement import NormalStepper, RefinementStepper
 from .._factors.superlu import pivoted_factor
-from .._krylov.driver import Trial
+from .._runtime.budget import Trial
 from .._preconditioners.normal import normal_work
 from .._preconditioners.preconditioner import Prepared
 from .._proximal.setup import Reusable, Setup

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from .._krylov.bicgstab import BiCGStab
-from .._krylov.driver import Trial
+from .._runtime.budget import Trial
 from .._krylov.minres import Minres
 from .._krylov.square import SquareStepper
 from .._preconditioners.petsc import PetscPreconditioner, PetscWishes, Role

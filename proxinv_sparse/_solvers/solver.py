@@ -11,7 +11,7 @@ from .._algebra.operator import Operator
 from .._algebra.power import Map
 from .._factors.augmented import Augmented
 from .._factors.backend import Factor, Pins
-from .._krylov.driver import Trial
+from .._runtime.budget import Trial
 from .._krylov.square import SquareStepper
 from .._krylov.stepper import CGStepper
 from .._proximal.setup import Reusable, Setup

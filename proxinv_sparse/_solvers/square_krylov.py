@@ -7,7 +7,7 @@ from .._algebra.blocks import block_cost
 from .._algebra.operator import Operator
 from .._krylov.bicgstab import BiCGStab
 from .._krylov.consistent import SquareKrylov
-from .._krylov.driver import Trial
+from .._runtime.budget import Trial
 from .._krylov.minres import Minres, SymmetricQMR
 from .._krylov.square import SquareStepper
 from .._preconditioners.preconditioner import Application, Preconditioner, Prepared

@@ -7,7 +7,7 @@ import numpy as np
 from .._algebra.matrix import Matrix
 from .._algebra.operator import Operator
 from .._krylov.bicgstab import BiCGStab
-from .._krylov.driver import Trial
+from .._runtime.budget import Trial
 from .._krylov.square import SquareStepper
 from .._preconditioners import PRECONDITIONERS
 from .._preconditioners.normal import normal_matrix

@@ -4,6 +4,7 @@ from .discrepancy import Discrepancy
 from .paper import GradientAndStep
 from .stop import Stop
 from .tolerance import Tolerance
+from .unverified import Unverified
 
 #: Of those that apply, the first shapes the steps, and any may end a column.
-STOPS: tuple[type[Stop], ...] = (Discrepancy, GradientAndStep, Tolerance)
+STOPS: tuple[type[Stop], ...] = (Discrepancy, GradientAndStep, Unverified, Tolerance)

@@ -12,7 +12,7 @@ from .stop import Progress, Stop, Verdict
 class GradientAndStep(Stop):
     @classmethod
     def applies(cls, goal: Goal, block: Block) -> bool:
-        return goal.has_own_stop
+        return goal.stops_like_the_paper
 
     def met(self, progress: Progress) -> Iterator[Verdict]:
         gtol, xtol, iterate, block = self.goal.gtol, self.goal.xtol, self.iterate, self.block

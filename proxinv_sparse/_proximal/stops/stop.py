@@ -42,10 +42,18 @@ class Stop:
     def __init__(self, setup: Setup, block: Block, goal: Goal, iterate: Iterate) -> None:
         self.setup, self.block, self.goal, self.iterate = setup, block, goal, iterate
         self._best, self._improved_at = np.full(block.width, np.inf), np.zeros(block.width, int)
+        #: Half of `atol` is left to the forms that wrap this solve.
+        self.absolute_tolerance = block.in_our_units(goal.atol / 2) if goal.atol else np.zeros(block.width)
 
     @classmethod
     def applies(cls, goal: Goal, block: Block) -> bool:
         return False
+
+    @property
+    def tolerance(self) -> ndarray:
+        """The error that each current column may have."""
+        absolute = self.absolute_tolerance[self.iterate.columns]
+        return np.maximum(self.goal.rtol * self.iterate.size, absolute)
 
     def shift(self, k: int) -> float | None:
         """1/μ, if this stop chooses it and the caller does not."""

@@ -1,4 +1,4 @@
-"""Stop when the error estimate is within rtol, or has ceased to fall."""
+"""Stop when the error estimate is within rtol or atol, or has ceased to fall."""
 
 from collections.abc import Iterator
 
@@ -23,11 +23,12 @@ class Tolerance(Stop):
         return self.goal.rtol / (1 + remaining) if remaining < np.inf else self.goal.rtol
 
     def met(self, progress: Progress) -> Iterator[Verdict]:
-        yield relative_error(progress.error, self.iterate.size) <= self.goal.rtol, Status.CONVERGED
+        within = relative_error(progress.error, self.iterate.size) <= self.goal.rtol
+        yield within | (progress.error < self.absolute_tolerance[self.iterate.columns]), Status.CONVERGED
 
     def hopeless(self, progress: Progress) -> Iterator[Verdict]:
         if self.setup.sigma_min:
-            floored = progress.floor > self.goal.rtol * self.iterate.size
+            floored = progress.floor > self.tolerance
             yield floored & (progress.error < _NEAR_THE_FLOOR * progress.floor), AT_PRECISION_LIMIT
             yield self._has_stalled(progress.error, progress.k), AT_PRECISION_LIMIT
         elif self.goal.follows_paper:
