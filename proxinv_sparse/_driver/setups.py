@@ -22,6 +22,7 @@ from .._solvers.choose import Chooser, GivenUp, Offer
 from .._solvers.given_mu import Kept
 from .._solvers.rules import Rules
 from .._solvers.system import System
+from .border import without_border
 from .declared import honouring, misfit_of
 from .prepare import prepared
 
@@ -157,6 +158,10 @@ class Search:
             else:
                 yield replace(without, failure=failure)
         else:
+            if system is self._setups.system:
+                make = partial(without_border, system, self._under_the_right_cut, self._budget)
+                if isinstance(setup_apart := self._setups.outcome("border", make, self._budget), Setup):
+                    yield setup_apart
             yield from setups_at(system.options.rcond)
 
     def _chosen(self, rules: Rules) -> Iterator[Setup]:

@@ -35,10 +35,13 @@ def guessed_effects(tall: Matrix) -> Effects:
     )
 
 
+def dense_columns(tall: Matrix) -> ndarray:
+    least = max(_TIMES_THE_MEAN * tall.csr.nnz / tall.shape[1], _SHARE_OF_ROWS * tall.shape[0])
+    return np.flatnonzero(np.diff(tall.adjoint.csr.indptr) > least)[:_MOST_DENSE]
+
+
 def _dense_indicators(tall: Matrix) -> ndarray:
-    columns = tall.adjoint.csr
-    least = max(_TIMES_THE_MEAN * columns.nnz / tall.shape[1], _SHARE_OF_ROWS * tall.shape[0])
-    long = np.flatnonzero(np.diff(columns.indptr) > least)[:_MOST_DENSE]
+    columns, long = tall.adjoint.csr, dense_columns(tall)
     entries = (columns.data[columns.indptr[j] : columns.indptr[j + 1]] for j in long)
     return long[[bool((values == values[0]).all()) for values in entries]]
 
