@@ -81,6 +81,10 @@ class Factor(Protocol):
     def indefinite(self) -> bool:
         """Whether the pivots failed to show that the matrix is Hermitian positive definite."""
 
+    @property
+    def log_determinant(self) -> float:
+        """log |det F|, for the part F that is left without the pins."""
+
     def solve(self, B: ndarray, adjoint: bool = False, scales: Scales | None = None) -> ndarray:
         """F⁻¹B or F⁻ᴴB in a new block, which is zero at the pins and ignores B there."""
         ...

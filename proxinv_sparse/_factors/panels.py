@@ -134,6 +134,10 @@ class PanelFactor:
     def indefinite(self) -> bool:
         return len(self.pivots) == 2 or not self.pivots.real.min() > 0
 
+    @property
+    def log_determinant(self) -> float:
+        return float(np.log(abs(self.pivots[0, ~self._pinned])).sum())
+
     @lazy
     def _inverse_pivots(self) -> ndarray:
         return np.where(self._pinned, 0, 1 / self.pivots)

@@ -41,6 +41,10 @@ class TriangularFactor:
     pins: Pins
     indefinite, pins_diagonally = True, False
 
+    @property
+    def log_determinant(self) -> float:
+        return -float(np.log(abs(self.upper[1])).sum())
+
     def solve(self, B: ndarray, adjoint: bool = False, scales: Scales | None = None) -> ndarray:
         B = B if scales is None else scales[0][:, None] * B
         source, target = (self.row_order, self.column_order)[:: -1 if adjoint else 1]

@@ -43,6 +43,7 @@ class Inverse:
     scaling: Scaling
     terms: tuple[tuple[Columns, Columns], ...] = ()
     is_adjoint: bool = False
+    log_pivots: float = 0.0  #: the sum of log |pivot| over the terms
 
     def __call__(self, B: ndarray) -> ndarray:
         X = self.factor.solve(B, self.is_adjoint, (self.scaling.rows, self.scaling.columns))

@@ -83,6 +83,7 @@ def decomposed(
         new_V, new_U = V.columns @ done.right, U.columns @ done.left
         term = new_V[:, done.columns] * (1 / done.pivots), new_U[:, done.rows]
         inverse, least_kept = replace(inverse, terms=(*inverse.terms, term)), min(least_kept, done.roundings)
+        inverse = replace(inverse, log_pivots=inverse.log_pivots + float(np.log(abs(done.pivots)).sum()))
         indefinite |= not (np.array_equal(done.rows, done.columns) and done.pivots.real.min() > 0)
         V, U = _without(new_V, done.columns, sides[0]), _without(new_U, done.rows, sides[1])
         columns = np.delete(columns, done.columns)
