@@ -31,6 +31,8 @@ _NOT_COVERED = {
     "mass": "",
     "weights": "scale the rows of M and d by their roots",
     "penalty": "stack it below M",
+    "constraints": "",
+    "targets": "",
 }
 
 
