@@ -22,7 +22,9 @@ _GROUPS: dict[str, dict[str, dict[str, Any]]] = {
         "x0": _file("the start; the answer is the solution nearest to it"),
         "mass": _file("a positive definite matrix in whose norm x is least"),
         "rcond": _number("R", "singular values below R times the largest count as zero"),
-        "weights": _file("a weight for each squared residual; a row of weight 0 is left out"),
+        "weights": _file("a weight for each squared residual, or a matrix W for correlated data"),
+        "constraints": _file("a matrix C; x is the best among those that fit C x = e"),
+        "targets": _file("that e (default zero)"),
         "damp": _number(
             "D", "add the Tikhonov term D^2 |x - x0|^2; gcv chooses D by cross-validation", values.damping
         ),

@@ -5,10 +5,11 @@ from argparse import Namespace
 
 from .._inputs.options import checked_settings
 from .._interface.problem import Problem
+from .._interface.solved import MOST_NAMED, first_few
 from .._interface.survey import Survey, survey
 from .errors import with_flags
 from .inputs import Inputs
-from .report import Report, matrix_row
+from .report import Report, counted, matrix_row
 
 _UNKNOWN = "unknown"
 
@@ -17,10 +18,10 @@ def run(arguments: Namespace) -> Report:
     inputs = Inputs(arguments)
     matrix, settings = inputs.matrix(), checked_settings(inputs.options())
     started = time.perf_counter()
-    found = survey(Problem(matrix, settings))
+    found = survey(Problem(matrix, settings), arguments.logdet)
     seconds, failure = time.perf_counter() - started, found.failure
 
-    height, width = matrix.shape
+    (height, width), unidentified = matrix.shape, found.unidentified
     rank = None if found.nullity is None else width - found.nullity
     left_nullity = None if rank is None else height - rank
     rows = {
@@ -31,6 +32,12 @@ def run(arguments: Namespace) -> Report:
         "rank": _count(rank, found),
         "nullity": _count(found.nullity, found),
         "left nullity": _count(left_nullity, found),
+        "not identified": _unidentified(found),
+        **(
+            {"logdet": _UNKNOWN if found.logdet is None else f"{found.logdet:.10g}"}
+            if arguments.logdet
+            else {}
+        ),
         "route": found.inner or _UNKNOWN,
         "time": f"{seconds:.2f} s",
     }
@@ -48,6 +55,9 @@ def run(arguments: Namespace) -> Report:
         "nullity": found.nullity,
         "left_nullity": left_nullity,
         "rank_margin": found.margin,
+        "unidentified": None if unidentified is None else unidentified.size,
+        "first_unidentified": None if unidentified is None else unidentified[:MOST_NAMED],
+        **({"logdet": found.logdet} if arguments.logdet else {}),
         "inner": found.inner,
         "seconds": seconds,
         "warnings": inputs.warnings,
@@ -60,6 +70,12 @@ def _condition(found: Survey) -> str:
     if found.condition is None:
         return _UNKNOWN if found.failure else "none, as the matrix is zero"
     return f"about {found.condition:.1e}"
+
+
+def _unidentified(found: Survey) -> str:
+    if (unknowns := found.unidentified) is None:
+        return _UNKNOWN
+    return f"{counted(unknowns.size, 'unknown')}: {first_few(unknowns)}" if unknowns.size else "none"
 
 
 def _count(count: int | None, found: Survey) -> str:

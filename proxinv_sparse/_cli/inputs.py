@@ -5,6 +5,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import scipy.sparse as sp
@@ -21,7 +22,7 @@ from .values import INPUTS, Schedule
 
 T = TypeVar("T")
 
-_MATRICES = ("matrix", "preconditioner", "mass", "penalty")
+_MATRICES = ("matrix", "preconditioner", "mass", "penalty", "constraints", "weights")
 
 
 class Inputs:
@@ -87,20 +88,22 @@ class Inputs:
         return self._paths.get("rhs", self._paths["matrix"])
 
     def options(self) -> dict[str, Any]:
+        readers = dict.fromkeys(_MATRICES, read_matrix) | {"weights": _read_weights}
         options = self._plain | {
-            name: self._read(read_matrix if name in _MATRICES else read_rhs, name)
+            name: self._read(readers.get(name, read_rhs), name)
             for name in SOLVER_OPTIONS
             if name in self._paths
         }
-        if "penalty" in options and options["penalty"].shape[1] == 1 < options["penalty"].shape[0]:
-            options["penalty"] = sp.csr_array(options["penalty"]).toarray()[:, 0]
+        for name in options.keys() & {"penalty", "constraints"}:
+            if options[name].shape[1] == 1 < options[name].shape[0]:
+                options[name] = sp.csr_array(options[name]).toarray()[:, 0]
         return options
 
     def _read(self, reader: Callable[..., T], role: str) -> T:
         arguments = self._arguments
         keywords = {"decimal": arguments.decimal, "max_bytes": arguments.max_bytes}
         keywords |= {name: said[role] for name, said in self._said.items() if role in said}
-        if role not in _MATRICES:
+        if reader is not read_matrix:
             keywords["matrix"] = self._paths["matrix"]
         path = self._paths[role]
         try:
@@ -115,6 +118,19 @@ class Inputs:
             )
             write(sys.stderr, f"proxinv: warning: {self.warnings[-1]}\n")
         return content
+
+
+def _read_weights(path: str, matrix: str, symmetry: Any = None, **keywords: Any) -> sp.csr_array | ndarray:
+    """A square matrix, which stays sparse, or else a vector."""
+    is_square = False
+    with suppress(FileFormatError), warnings.catch_warnings(record=True, action="always") as caught:
+        weights = read_matrix(path, symmetry=symmetry, **keywords)
+        is_square = weights.shape[0] == weights.shape[1] > 1
+    if not is_square:
+        return read_rhs(path, matrix=matrix, **keywords)
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=1)
+    return weights
 
 
 def _by_input(flag: str, given: Sequence[tuple[str | None, Any]]) -> dict[str, Any]:

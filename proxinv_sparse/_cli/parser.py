@@ -81,10 +81,7 @@ def parse(argv: Sequence[str]) -> Namespace:
     _invert(
         command("invert", "M -o PATH", "write the pseudo-inverse, or part of it, to disk", _INVERT_EXAMPLES)
     )
-    add_shared_flags(
-        command("info", "M", "describe a matrix and the route that a solve takes", _INFO_EXAMPLES),
-        _INFO_OPTIONS,
-    )
+    _info(command("info", "M", "describe a matrix and the route that a solve takes", _INFO_EXAMPLES))
     if not argv or argv[0] not in commands.choices:
         top.parse_args(argv[:1])
         top.error(f"give a command: {', '.join(commands.choices)}")
@@ -114,3 +111,10 @@ def _invert(parser: ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help="replace whatever is at PATH")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
     add_shared_flags(parser)
+
+
+def _info(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--logdet", action="store_true", help="also sum the logarithms of the singular values that are kept"
+    )
+    add_shared_flags(parser, _INFO_OPTIONS)

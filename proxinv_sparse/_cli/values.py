@@ -17,6 +17,8 @@ INPUTS = (
     "mass",
     "weights",
     "penalty",
+    "constraints",
+    "targets",
 )
 
 _CRITERIA = {"luque": ("eps", "r"), "armijo": ("delta",)}

@@ -14,16 +14,17 @@ from .._algebra.operator import Operator
 from .._proximal.task import Block, Goal, Outcome, Record
 from .._runtime.budget import Budget
 from .._solvers.system import SolverOptions
+from .roots import Roots
 from .rows import stacked
 from .weighted import Weighted
 
 
 class Penalised:
     def __init__(
-        self, operator: Operator, roots: ndarray, penalty: Operator, damp: float, options: SolverOptions
+        self, operator: Operator, roots: Roots, penalty: Operator, damp: float, options: SolverOptions
     ) -> None:
         """`roots` and `options` are those of `operator`. A nearby matrix is in its units."""
-        self._operator, self._roots, self._penalty, self._damp = operator, roots[:, None], penalty, damp
+        self._operator, self._roots, self._penalty, self._damp = operator, roots, penalty, damp
         nearby, inverse = options.nearby, options.approximate_inverse
         nothing = as_matrix(sp.csr_array(penalty.shape))
         options = replace(
@@ -33,7 +34,7 @@ class Penalised:
             approximate_inverse=inverse and stacked(inverse.adjoint, nothing).adjoint,
             sigma_min=(1 - EPS) * damp * _least_of_diagonal(penalty),
         )
-        all_roots = np.concatenate([roots, np.full(penalty.shape[0], damp)])
+        all_roots = roots.followed_by(np.full(penalty.shape[0], damp))
         self._weighted = Weighted(stacked(operator, penalty), all_roots, options, operator.shape[0])
         self.design = self._weighted.design
 
@@ -49,10 +50,14 @@ class Penalised:
             )
         return replace(block, D=np.vstack([block.D, rows])), self._damp * error
 
+    def weighed(self, block: Block) -> tuple[Block, ndarray | float]:
+        tall, data_error = self._stacked(block)
+        return self._weighted.weighed(tall)[0], np.ldexp(data_error, -self.design.exponent)
+
     def solve(self, block: Block, goal: Goal, budget: Budget) -> Outcome:
         tall, data_error = self._stacked(block)
         outcome = self._weighted.solve(tall, goal, budget, data_error)
-        outcome.residual_norm = blocks.norms(self._roots * self._operator.residual(block.D, outcome.X))
+        outcome.residual_norm = blocks.norms(self._roots.apply(self._operator.residual(block.D, outcome.X)))
         outcome.nullity, outcome.inconsistent = None, True
         return outcome
 

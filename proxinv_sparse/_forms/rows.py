@@ -54,6 +54,23 @@ def row_scaled(operator: Operator, factors: ndarray) -> Operator:
     return scaled
 
 
+def product(left: Matrix, right: Operator) -> Operator:
+    """`left` is real or has the type of `right`."""
+    if right.entries is not None:
+        return as_matrix(left.csr @ right.entries.csr)
+    back = right.adjoint
+    both = MatrixFree(
+        (left.shape[0], right.shape[1]),
+        right.dtype,
+        lambda X: left.apply(right.apply(X)),
+        lambda Y: back.apply(left.adjoint.apply(Y)),
+        Traits(),
+    )
+    rounding = left.norm * right.rounding + left.rounding * right.norm
+    both.traits = Traits(rounding / max(both.norm, blocks.TINY))
+    return both
+
+
 def peak_exponent(operator: Operator, factors: ndarray) -> int:
     """The power of two nearest the largest entries of diag(factors) M."""
     return int(np.frexp((factors * operator.row_sizes).max())[1])

@@ -18,6 +18,7 @@ from .._algebra.matrix import Matrix, as_matrix
 from .._algebra.operator import Operator
 from .._algebra.status import Unresolved
 from .._factors.backend import Fill, Pins
+from .._factors.orders import minimum_degree
 from .._factors.panels import PanelFactor, Structure
 from .._rank.basis import Basis
 from .._rank.pins import components, firmest_pins
@@ -148,7 +149,8 @@ def selection_of(wanted: Sandwich, rows: ndarray, cols: ndarray, most: Fill, bud
     budget.check()
     needed = pattern_of(wanted.left.csr)[rows].T @ pattern_of(wanted.right.csr)[cols] + pattern_of(E.csr)
     budget.check()
-    structure = Structure(as_matrix(needed).rows, most, budget)
+    ordering = partial(minimum_degree, weak=E.multipliers)  # their pivots must wait for their neighbours'
+    structure = Structure(as_matrix(needed).rows, most, budget, ordering)
     factored = partial(PanelFactor, structure, E, wanted.squared or A.is_hermitian, budget)
     found = decomposed(K, scaling, factored, None, budget)
     # The last pivots are neighbours. A body that is held there is so soft that G would cost digits.

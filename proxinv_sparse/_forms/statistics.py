@@ -8,9 +8,13 @@ import numpy as np
 from numpy import ndarray
 
 from .._algebra import blocks
+from .._algebra.margins import POWER_MARGIN
+from .._algebra.operator import Operator
 from .._proximal.task import Block, Goal, Outcome, Record
 from .._runtime.budget import Budget
 from .accuracy import add_error, bounding_setup, tightened
+from .form import Form
+from .rows import row_scaled
 from .weighted import Design
 
 
@@ -21,6 +25,8 @@ class Quantity(Enum):
     COVARIANCE = auto()
     VARIANCES = auto()  #: the covariance's diagonal as one row, which takes one solve a column and not two
     HAT = auto()
+    #: A†ᴴ, whose columns have the covariances as their inner products. A penalty adds rows to it.
+    ROOT = auto()
 
     def shape(self, shape: tuple[int, int], adjoint: bool) -> tuple[int, int]:
         """For an M of this `shape`, or its adjoint."""
@@ -30,6 +36,7 @@ class Quantity(Enum):
             Quantity.COVARIANCE: (width, width),
             Quantity.VARIANCES: (1, width),
             Quantity.HAT: (height, height),
+            Quantity.ROOT: (height, width),
         }[self]
 
 
@@ -63,7 +70,7 @@ class Statistic:
             outcome.error = outcome.error * (2 * outcome.size + outcome.error) / data_norm
             outcome.size = outcome.size**2 / data_norm
             outcome.X = outcome.size[None].astype(D.dtype)
-        else:
+        elif self.quantity is Quantity.COVARIANCE:
             first, outcome = outcome, driver.solve(Block(outcome.X), goal, budget)
             outcome.error = outcome.error + (first.error + moved * first.size) / smallest
             outcome.ends[first.failed], outcome.history = (
@@ -71,6 +78,32 @@ class Statistic:
                 first.history + outcome.history,
             )
         return replace(outcome, inconsistent=False)
+
+    def steps(self, block: Block, goal: Goal, budget: Budget) -> Iterator[tuple[Record, ndarray]]:
+        raise TypeError("proximal_steps gives no statistics")
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The hat matrix as M times the answer of `form`, where it is no block of A A†.
+
+    Its rows and columns are balanced by the roots of the weights, which leaves its diagonal as it is.
+    """
+
+    form: Form
+    operator: Operator
+    scales: ndarray
+
+    def solve(self, block: Block, goal: Goal, budget: Budget) -> Outcome:
+        M, scales = row_scaled(self.operator, self.scales), self.scales[:, None]
+        data = Block(block.D * blocks.ratio(1.0 * (scales > 0), scales))
+
+        def attempt(goal: Goal) -> Outcome:
+            outcome = self.form.solve(data, goal, budget)
+            X, error = M.apply(outcome.X), POWER_MARGIN * M.norm * outcome.error + M.rounding * outcome.size
+            return replace(outcome, X=X, error=error, size=blocks.norms(X), inconsistent=False)
+
+        return tightened(attempt, goal)
 
     def steps(self, block: Block, goal: Goal, budget: Budget) -> Iterator[tuple[Record, ndarray]]:
         raise TypeError("proximal_steps gives no statistics")

@@ -13,7 +13,8 @@ from .._proximal.task import Block, Goal, Outcome, Record
 from .._runtime.budget import Budget, OutOfTime
 from .damping_search import DampingSearch
 from .form import Form
-from .rows import peak_exponent, row_scaled
+from .roots import Roots
+from .rows import peak_exponent
 from .scaled import Solved
 
 # The residual is aimed at this share of the noise, and taken if it lies between the second and the noise.
@@ -32,15 +33,15 @@ class Tuned:
     def __init__(
         self,
         operator: Operator,
-        roots: ndarray | None,
+        roots: Roots | None,
         penalty: Operator,
         may_factor: bool,
         damped: Callable[[float], Form],
     ) -> None:
         self._operator, self._penalty, self._may_factor, self._damped = operator, penalty, may_factor, damped
-        self._exponent = 0 if roots is None else peak_exponent(operator, roots)
-        self._roots = np.ones(operator.shape[0]) if roots is None else np.ldexp(roots, -self._exponent)
-        self._weighted = operator if roots is None else row_scaled(operator, self._roots)
+        self._exponent = 0 if roots is None else peak_exponent(operator, roots.scales)
+        self._roots = (roots or Roots(np.ones(operator.shape[0]))).over_power_of_two(self._exponent)
+        self._weighted = operator if roots is None else self._roots.times(operator)
         self.damps = np.zeros(0)
 
     def solve(self, block: Block, goal: Goal, budget: Budget) -> Outcome:
@@ -57,7 +58,7 @@ class Tuned:
 
     def _column(self, block: Block, goal: Goal, budget: Budget) -> tuple[Outcome, float]:
         start = Outcome.at_start(block, self._operator.shape[1], "cg")
-        b = self._roots[:, None] * self._operator.residual(block.D, start.X)
+        b = self._roots.apply(self._operator.residual(block.D, start.X))
         size, plain = blocks.norm(b), replace(block, noise=None)
         noise = None if block.noise is None else float(np.ldexp(block.noise[0], -self._exponent))
         start.size, start.residual_norm[:] = blocks.norms(start.X), np.ldexp(size, self._exponent)
@@ -67,7 +68,12 @@ class Tuned:
         if noise == 0:
             return self._damped(0.0).solve(plain, goal, budget), 0.0
         search = DampingSearch(
-            self._weighted, self._penalty, b[:, 0] / size, self._roots > 0, self._may_factor, noise is None
+            self._weighted,
+            self._penalty,
+            b[:, 0] / size,
+            self._roots.scales > 0,
+            self._may_factor,
+            noise is None,
         )
 
         def solved(damp: float) -> tuple[Outcome, float]:
@@ -88,7 +94,7 @@ class Tuned:
                     break
         except OutOfTime:
             start.X = start.X + size * np.reshape(search.best_iterate(), (-1, 1))
-            misfit = self._roots[:, None] * self._operator.residual(block.D, start.X)
+            misfit = self._roots.apply(self._operator.residual(block.D, start.X))
             start.size, start.residual_norm = (
                 blocks.norms(start.X),
                 np.ldexp(blocks.norms(misfit), self._exponent),

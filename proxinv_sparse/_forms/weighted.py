@@ -1,4 +1,4 @@
-"""Weighted least squares is least squares with A = S M and the data S d, where S holds the weights' roots.
+"""Weighted least squares is least squares with A = S M and the data S d, where S is the weights' root.
 
 S and the products with it are rounded. If that moves A by ε in norm, then to first order it moves x by
 
@@ -25,16 +25,16 @@ from .._proximal.estimate import AFFORDABLE, Sensitivity
 from .._proximal.setup import Setup
 from .._proximal.task import Block, Goal, Outcome, Record
 from .._runtime.budget import Budget, OutOfTime
+from .._runtime.lazy import lazy
 from .._solvers.system import SolverOptions
 from .accuracy import add_error, bounding_setup, judged, tightened
+from .roots import WEIGHT_ROUNDING, Roots
 from .rows import peak_exponent, row_scaled
 
-# A rounded root, counted twice, and three products change a weight by less than this share.
-_WEIGHT_ROUNDING = 3 * EPS
 # A correction is small, so a few digits of it will do.
 _CORRECTION_RTOL = 1e-3
-# A larger relative move of x may be far from its first-order term.
-_FIRST_ORDER = 1e-4
+#: A larger relative move of x may be far from its first-order term.
+FIRST_ORDER = 1e-4
 
 
 @dataclass(frozen=True)
@@ -44,14 +44,56 @@ class Design:
     driver: Driver
     height: int
     #: The roots of the weights of all rows, over 2**exponent so that A has entries near 1.
-    roots: ndarray | None = None
+    roots: Roots | None = None
     exponent: int = 0
     unweighted: Operator | None = None  #: A without the roots
 
-    @property
+    @lazy
     def rounding(self) -> float:
         """How far A may be from the exact product with the roots, in norm."""
-        return 0.0 if self.roots is None else self.driver.operator.rounding
+        A, roots = self.driver.operator, self.roots
+        if roots is None or self.unweighted is None:
+            return 0.0
+        if roots.whitening is None:
+            return A.rounding
+        return roots.gain * row_scaled(self.unweighted, roots.scales).rounding + roots.error * A.norm
+
+    @property
+    def weight_error(self) -> float:
+        return 0.0 if self.roots is None else self.roots.error
+
+    @property
+    def gain(self) -> float:
+        """At least the norm of `unweighed`."""
+        assert self.roots is not None
+        return float(self.roots.scales[: self.height].max(initial=0)) * self.roots.gain
+
+    def unweighed(self, U: ndarray) -> ndarray:
+        """SᴴU, in M's rows."""
+        assert self.roots is not None
+        return self.roots.apply_adjoint(U[: self.height])
+
+    def product_errors(self, Z: ndarray, adjoint: bool) -> ndarray:
+        """A sample of what the rounding of A adds to its product with Z, or to that of its adjoint."""
+        M, roots = self.unweighted, self.roots
+        assert M is not None and roots is not None
+        exact = (
+            M.adjoint.precise_product(roots.apply_adjoint(Z))
+            if adjoint
+            else roots.apply(M.precise_product(Z))
+        )
+        return PRODUCT_MARGIN * self.driver.operator.oriented(adjoint).residual(exact, Z, precise=True)
+
+    def data_errors(self, D: ndarray, R: ndarray, adjoint: bool = False) -> ndarray:
+        """Samples, side by side, of the rounding of the data D and of the weights of the residual R."""
+        assert self.roots is not None
+        sizes, back = (
+            SAMPLE_MARGIN * (EPS * abs(D) + WEIGHT_ROUNDING * abs(R)),
+            self.driver.operator.oriented(not adjoint),
+        )
+        defect = 0.0 if adjoint else self.roots.defect(R)
+        samples = [sizes * back.random(1, f"weights {k}") + defect for k in range(SAMPLES)]
+        return np.hstack(samples).astype(R.dtype)
 
     def rounding_effect(
         self,
@@ -63,70 +105,67 @@ class Design:
         goal: Goal,
         budget: Budget,
     ) -> ndarray:
-        """Of rounding A and the data D on an answer for A or its adjoint: this `bound`, or less if measured."""
+        """Of rounding A and D on an answer for A or its adjoint: this `bound`, or less if measured."""
         A, M, tolerance = self.driver.operator.oriented(adjoint), self.unweighted, goal.rtol * outcome.size
         at = np.flatnonzero((bound > AFFORDABLE * tolerance) & (outcome.error < outcome.size))
         if M is None or self.roots is None or not (at.size and M.compensates):
             return bound
-        roots, X, D = self.roots[:, None], blocks.take(outcome.X, at), blocks.take(D, at)
+        X, D = blocks.take(outcome.X, at), blocks.take(D, at)
 
         def errors(Z: ndarray, of_adjoint: bool) -> ndarray:
-            is_upright = of_adjoint == adjoint
-            exact = roots * M.precise_product(Z) if is_upright else M.adjoint.precise_product(roots * Z)
-            return PRODUCT_MARGIN * A.oriented(of_adjoint).residual(exact, Z, precise=True)
+            return self.product_errors(Z, of_adjoint != adjoint)
 
         R, bound = A.residual(D, X, precise=True), bound.copy()
         sensitivity = Sensitivity(A, setup.oriented(adjoint), tolerance[at], budget)
-        sizes = SAMPLE_MARGIN * (EPS * abs(D) + _WEIGHT_ROUNDING * abs(R))
-        samples = np.hstack([sizes * A.adjoint.random(1, f"weights {k}") for k in range(SAMPLES)])
+        samples = self.data_errors(D, R, adjoint)
         with suppress(OutOfTime, RouteFailed):
-            measured = sensitivity.to_matrix(errors, X, R) + sensitivity.to_data(samples.astype(X.dtype))
-            measured[measured > _FIRST_ORDER * outcome.size[at]] = np.inf
-            bound[at] = np.fmin(bound[at], measured + _WEIGHT_ROUNDING * outcome.size[at])
+            measured = sensitivity.to_matrix(errors, X, R) + sensitivity.to_data(samples)
+            measured[measured > FIRST_ORDER * outcome.size[at]] = np.inf
+            bound[at] = np.fmin(bound[at], measured + self.weight_error * outcome.size[at])
         return bound
 
 
 class Weighted:
-    def __init__(self, operator: Operator, roots: ndarray, options: SolverOptions, height: int) -> None:
+    def __init__(self, operator: Operator, roots: Roots, options: SolverOptions, height: int) -> None:
         """`options` are those of `operator`, except that `sigma_min` is the weighted one's."""
-        exponent = peak_exponent(operator, roots)
+        exponent = peak_exponent(operator, roots.scales)
         roots, nearby, inverse = (
-            np.ldexp(roots, -exponent),
+            roots.over_power_of_two(exponent),
             options.nearby,
             options.approximate_inverse,
         )
-        reciprocals = np.divide(1.0, roots, out=np.zeros(roots.size), where=roots > 0)
+        reciprocals = blocks.ratio(1.0 * (roots.scales > 0), roots.scales)
         options = replace(
             options,
             structure=options.structure.replace("psd", "auto"),
-            nearby=nearby and row_scaled(nearby, roots).entries,
+            nearby=nearby and roots.times(nearby).entries,
             approximate_inverse=inverse and row_scaled(inverse.adjoint, reciprocals).adjoint,
             sigma_min=float(np.ldexp(options.sigma_min, -exponent)),
         )
-        self._operator, self._roots = operator, roots[:, None]
-        self._products_round = operator.entries is not None and bool((np.frexp(roots)[0] > 0.5).any())
-        self.design = Design(
-            Driver.of(row_scaled(operator, roots), options), height, roots, exponent, operator
-        )
+        self._operator, self._roots = operator, roots
+        self._products_round = operator.entries is not None and roots.rounds
+        self.design = Design(Driver.of(roots.times(operator), options), height, roots, exponent, operator)
 
-    def _weighed(self, block: Block) -> Block:
+    def weighed(self, block: Block) -> tuple[Block, ndarray | float]:
+        """The block for A, with a bound on any error in its data beyond one rounding."""
         exponent = self.design.exponent
-        return replace(
+        weighed = replace(
             block,
-            D=self._roots * block.D,
+            D=self._roots.apply(block.D),
             matrix_exponent=block.matrix_exponent + exponent,
             data_exponents=block.data_exponents + exponent,
             noise=None if block.noise is None else np.ldexp(block.noise, -exponent),
         )
+        return weighed, 0.0
 
     def solve(self, block: Block, goal: Goal, budget: Budget, data_error: ndarray | float = 0.0) -> Outcome:
         """`data_error` bounds the norm of an error that the weighted data already has."""
-        design, weighed = self.design, self._weighed(block)
+        design, weighed = self.design, self.weighed(block)[0]
         outcome = design.driver.solve(weighed, replace(goal, rtol=goal.rtol / 2), budget)
         if setup := bounding_setup(design.driver, outcome, goal, budget):
             smallest, misfit = setup.sigma_min, outcome.residual_norm * outcome.inconsistent
             moved = design.rounding / smallest if self._products_round else 0.0
-            floor = (_WEIGHT_ROUNDING * misfit + np.ldexp(data_error, -design.exponent)) / smallest
+            floor = (design.weight_error * misfit + np.ldexp(data_error, -design.exponent)) / smallest
             if setup.right.present:  # the null space turns as well
                 floor += moved * (outcome.size + (0.0 if block.X0 is None else blocks.norms(block.X0)))
             kept = floor + (outcome.error if setup.right.present else EPS * outcome.size)
@@ -141,7 +180,8 @@ class Weighted:
                 outcome, given + design.rounding_effect(setup, False, weighed.D, outcome, bound, goal, budget)
             )
             short = ~outcome.failed & (outcome.estimate > goal.rtol) & (kept < goal.rtol * outcome.size)
-            if short.any() and self._operator.compensates and not goal.has_own_stop and block.noise is None:
+            can_correct = self._operator.compensates and self._roots.whitening is None
+            if short.any() and can_correct and not goal.has_own_stop and block.noise is None:
                 self._correct(block, outcome, np.flatnonzero(short), kept, setup, goal, budget)
         outcome.residual_norm = np.ldexp(outcome.residual_norm, design.exponent)
         return judged(outcome, goal)
@@ -159,7 +199,9 @@ class Weighted:
         """x += (AᴴA)† g for the gradient g in extended precision. `kept` is the error that this leaves."""
         driver, X = self.design.driver, blocks.take(outcome.X, at)
         residual = self._operator.residual(blocks.take(block.D, at), X, precise=True)
-        gradient = self._operator.adjoint.precise_product(self._roots * (self._roots * residual))
+        gradient = self._operator.adjoint.precise_product(
+            self._roots.apply_adjoint(self._roots.apply(residual))
+        )
         exponents, rough = np.frexp(blocks.peaks(gradient))[1], Goal(_CORRECTION_RTOL, columns=goal.columns)
         image = driver.oriented(True).solve(
             Block(blocks.times_power_of_two(gradient, -exponents)), rough, budget
@@ -173,26 +215,22 @@ class Weighted:
         )
 
     def steps(self, block: Block, goal: Goal, budget: Budget) -> Iterator[tuple[Record, ndarray]]:
-        return self.design.driver.steps(self._weighed(block), goal, budget)
+        return self.design.driver.steps(self.weighed(block)[0], goal, budget)
 
 
 @dataclass(frozen=True)
 class WeightedAdjoint:
-    """y → S A†ᴴ y, in M's rows. It is the adjoint of d → x, and no least-squares problem of its own."""
+    """y → SᴴA†ᴴ y, in M's rows. It is the adjoint of d → x, and no least-squares problem of its own."""
 
     design: Design
 
-    def _back(self, U: ndarray) -> ndarray:
-        assert self.design.roots is not None
-        return self.design.roots[: self.design.height, None] * U[: self.design.height]
-
     def solve(self, block: Block, goal: Goal, budget: Budget) -> Outcome:
         design, observer = self.design, block.observer
-        driver, gain = design.driver.oriented(True), self._back(np.ones((design.height, 1))).max()
+        driver, gain = design.driver.oriented(True), design.gain
         inner = replace(
             block,
             matrix_exponent=block.matrix_exponent + design.exponent,
-            observer=observer and (lambda record, U, places: observer(record, self._back(U), places)),
+            observer=observer and (lambda record, U, places: observer(record, design.unweighed(U), places)),
         )
 
         def attempt(goal: Goal) -> Outcome:
@@ -200,12 +238,16 @@ class WeightedAdjoint:
             if setup := bounding_setup(driver, outcome, goal, budget):
                 misfit = outcome.residual_norm * outcome.inconsistent / setup.sigma_min
                 moved = design.rounding / setup.sigma_min
-                bound = (2 * moved + _WEIGHT_ROUNDING) * outcome.size + moved * misfit
+                bound = (2 * moved + design.weight_error) * outcome.size + moved * misfit
                 add_error(
                     outcome,
                     design.rounding_effect(setup.oriented(True), True, inner.D, outcome, bound, goal, budget),
                 )
-            outcome.X, outcome.error, outcome.nullity = self._back(outcome.X), gain * outcome.error, None
+            outcome.X, outcome.error, outcome.nullity = (
+                design.unweighed(outcome.X),
+                gain * outcome.error,
+                None,
+            )
             outcome.size = blocks.norms(outcome.X)
             return outcome
 

@@ -124,6 +124,10 @@ def vectors(name: str, array: ndarray, shape: tuple[int, int]) -> ndarray:
             f"{name} has shape {array.shape}, but M has shape {shape}: "
             f"{name} must have shape ({shape[1]},) or ({shape[1]}, k)"
         )
+    return as_columns(array)
+
+
+def as_columns(array: ndarray) -> ndarray:
     return array[:, None] if array.ndim == 1 else array
 
 

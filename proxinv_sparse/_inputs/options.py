@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from .._proximal.criteria import Armijo, Luque
-from . import arrays, matrices, objective
+from . import arrays, constraints, matrices, objective
 from .spelling import meant
 from .vocabulary import Options, Settings, SolveOptions
 
@@ -40,6 +40,7 @@ def checked_settings(given: Mapping[str, Any], base: Settings | None = None) -> 
         raise ValueError("mass cannot be combined with weights or penalty")
     if settings.noise is not None and (settings.damp or settings.rcond is not None):
         raise ValueError("noise cannot be combined with damp or rcond: choose one way to regularise")
+    constraints.require_meaning(settings)
     return settings
 
 
@@ -195,5 +196,7 @@ _CHECKS: dict[str, Check] = {
     "damp": _damp,
     "weights": _optional(objective.checked_weights),
     "penalty": _optional(objective.checked_penalty),
+    "constraints": _optional(constraints.checked_constraints),
+    "targets": _optional(constraints.checked_targets),
     "solves": lambda name, value: min(_integer(1)(name, value), _MOST_SOLVES),
 }

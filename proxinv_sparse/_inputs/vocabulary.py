@@ -19,6 +19,7 @@ class SolveOptions(TypedDict, total=False):
 
     rtol: float
     x0: ArrayLike | None
+    targets: ArrayLike | None
     noise: ArrayLike | None
     mu: float | Callable[[int], float] | None
     criterion: Luque | Armijo | None
@@ -42,8 +43,9 @@ class Options(SolveOptions, total=False):
     mass: MatrixLike | None
     rcond: float | None
     damp: float | Literal["gcv"]
-    weights: ArrayLike | None
+    weights: MatrixLike | None
     penalty: MatrixLike | None
+    constraints: MatrixLike | None
     solves: int
 
 
@@ -71,9 +73,11 @@ class Settings:
     mass: MatrixLike | None = None
     rcond: float | None = None
     damp: float | Literal["gcv"] = 0.0
-    weights: ndarray | None = None
+    weights: MatrixLike | None = None
     penalty: MatrixLike | None = None
     solves: int = 1
+    constraints: MatrixLike | None = None
+    targets: ndarray | None = None
 
     @property
     def chooses_damp(self) -> bool:

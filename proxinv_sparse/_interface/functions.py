@@ -66,7 +66,12 @@ def lstsq(M: MatrixLike, d: ArrayLike | sp.sparray, **options: Unpack[Options]) 
     mass
         A positive definite B. Then x is least in the norm of B, and the residual in that of B⁻¹.
     weights
-        A weight for each squared residual. Where it is 0, d may be NaN.
+        A weight for each squared residual. Where it is 0, d may be NaN. For correlated data, a sparse
+        positive definite W, and then rᴴW r is minimised.
+    constraints
+        A matrix C. Then x is the least-squares solution of least norm among those that fit C x = e.
+    targets
+        That e, for all columns of d or for each. It is zero by default.
     rcond
         Singular values below rcond·‖M‖ count as zero. By default, those at rounding level do.
     damp
@@ -107,11 +112,12 @@ def proximal_steps(M: MatrixLike, d: ArrayLike | sp.sparray, **options: Unpack[O
     """The iterates X₁, X₂, ... of the proximal point method, until the caller stops asking.
 
     Each is a `Step`. With ``mu`` this is Maréchal and Rondepierre's iteration as written. Options are those
-    of `lstsq`, but only ``maxiter`` and ``max_time`` end it, and ``mass`` and ``callback`` do not apply.
+    of `lstsq`, but only ``maxiter`` and ``max_time`` end it, and ``mass``, ``constraints`` and ``callback``
+    do not apply.
     """
     if petsc_inputs.is_mat(M):
         raise TypeError("proximal_steps is not covered when M is a Mat; give lstsq a callback")
-    for name in ("noise", "gtol", "xtol", "mass", "callback"):
+    for name in ("noise", "gtol", "xtol", "mass", "constraints", "callback"):
         if options.get(name) is not None:
             raise TypeError(f"proximal_steps does not take {name}; use lstsq")
     P = pinv(M, **options)

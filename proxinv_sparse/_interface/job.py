@@ -74,7 +74,12 @@ class Job:
             None if x0 is None else arrays.for_each_column("x0", arrays.vectors("x0", x0, shape), self.count)
         )
         self.noise = None if noise is None else arrays.for_each_column("noise", noise, self.count)
-        self.dtype = np.result_type(problem.dtype, data.dtype, float if x0 is None else x0)
+        self.targets = None
+        if settings.targets is not None and problem.constraints is not None:
+            targets = problem.constraints.as_data(arrays.as_columns(settings.targets), problem.scaled)
+            self.targets = arrays.for_each_column("targets", targets, self.count)
+        given = (part for part in (x0, self.targets) if part is not None)
+        self.dtype = np.result_type(problem.dtype, data.dtype, *given)
         self.threads = settings.threads or default_threads()
         self._callback_lock = threading.Lock()
 
@@ -182,6 +187,7 @@ class Job:
     def _columns(self, span: slice) -> tuple[ndarray, ndarray | None]:
         D = self.data[:, span]
         D = D if isinstance(D, ndarray) else D.toarray(order="C")
+        D = D if self.targets is None else np.vstack([D, self.targets[:, span]])
         return self._conjugated(D), None if self.starts is None else self._conjugated(self.starts[:, span])
 
     def _conjugated(self, X: ndarray) -> ndarray:

@@ -11,16 +11,20 @@ from .._algebra.operator import Operator
 from .._algebra.status import Failure, Status
 from .._driver.driver import Driver
 from .._forms import rows
+from .._forms.constrained import Constrained, ConstrainedAdjoint, Saddle
 from .._forms.damped import Damped
 from .._forms.form import Form
 from .._forms.mass import InMassNorms
 from .._forms.penalised import Penalised
+from .._forms.roots import Roots
 from .._forms.rounded import WithRoundedEntries
 from .._forms.scaled import InCallersUnits, Observer, Solved
-from .._forms.statistics import Quantity, Statistic
+from .._forms.statistics import Fitted, Quantity, Statistic
+from .._forms.touched import surely_touched
 from .._forms.tuned import SolvedWithDamp, Tuned
 from .._forms.weighted import Design, Weighted, WeightedAdjoint
 from .._inputs import matrices, null_vectors, objective
+from .._inputs.constraints import Constraints
 from .._inputs.matrices import Scaled
 from .._inputs.precision import evident_precision
 from .._inputs.vocabulary import MatrixLike, Settings
@@ -32,6 +36,7 @@ from .._runtime.budget import Budget
 from .._runtime.lazy import lazy
 from .._solvers.cg import MANY_NULL_VECTORS
 from .._solvers.system import SolverOptions
+from .solved import is_unbalanced, moved_remark
 
 # A damping term more than 2**this times M would leave nothing of M in its units.
 _WIDEST_DAMPING = 400
@@ -60,10 +65,14 @@ class Problem:
         matrices.require_plain_options(operator, settings)
         if previous is not None and previous.shape != self.shape:
             raise ValueError(f"the new M has shape {self.shape}, but the old one has shape {previous.shape}")
-        self.roots = None if settings.weights is None else objective.roots_of(settings.weights, self.shape)
+        self.roots = None if settings.weights is None else objective.roots_of(settings.weights, operator)
         self.penalty = (
             None if settings.penalty is None else objective.scaled_penalty(settings.penalty, operator)
         )
+        self.constraints = None
+        if settings.constraints is not None:
+            self.constraints = Constraints.of(settings.constraints, self.scaled, self.penalty)
+            self.roots = self.roots or Roots(np.ones(self.shape[0]))
         #: Then the loop is given rounded rows, and the adjoint is no least-squares problem of its own.
         self.is_weighted = not (self.roots is None and self.penalty is None)
         self._damp = 0.0 if isinstance(settings.damp, str) else settings.damp
@@ -121,9 +130,24 @@ class Problem:
 
     @lazy
     def is_zero(self) -> bool:
-        """Whether M has nothing in the rows that have a weight."""
+        """Whether M has nothing in the rows that have a weight, and no constraint moves x."""
         operator, roots = self.scaled.operator, self.roots
-        return self.scaled.is_zero or (roots is not None and not operator.row_sizes[roots > 0].any())
+        if self.constraints is not None and self.shape[1]:
+            return False
+        return self.scaled.is_zero or (roots is not None and not operator.row_sizes[roots.scales > 0].any())
+
+    @property
+    def is_correlated(self) -> bool:
+        return self.roots is not None and self.roots.whitening is not None
+
+    @lazy
+    def saddle(self) -> Saddle | None:
+        """The system that is solved under constraints."""
+        if self.constraints is None:
+            return None
+        form, settings = self._least_squares_form(False), self.settings
+        assert not isinstance(form, Damped)
+        return Saddle(form, self.constraints.matrix, SolverOptions(settings.inner, solves=settings.solves))
 
     def form(
         self, adjoint: bool, quantity: Quantity = Quantity.INVERSE, noisy: bool = False
@@ -131,9 +155,12 @@ class Problem:
         form: Form
         operator = self.scaled.operator
         if quantity is not Quantity.INVERSE:
-            design = self.design(adjoint)
-            exponent = 0 if quantity is Quantity.HAT else 2 * (self.scaled.exponent + design.exponent)
-            return InCallersUnits(Statistic(design, quantity), self.dtype, exponent, 1.0)
+            power = {Quantity.HAT: 0, Quantity.ROOT: 1}.get(quantity, 2)
+            exponent = power * (self.scaled.exponent + self.design(adjoint).exponent)
+            return InCallersUnits(self._statistic(adjoint, quantity), self.dtype, exponent, 1.0)
+        if self.saddle is not None:
+            form = ConstrainedAdjoint(self.saddle, quantity) if adjoint else Constrained(self.saddle)
+            return InCallersUnits(form, self.dtype, self.scaled.exponent, self.scaled.sign)
         if self.settings.damp == "gcv" or (noisy and self.penalty is not None):
             may_factor, damped = self.settings.inner != "cg", lambda damp: self._new_form(False, damp, None)
             form = Tuned(self.scaled.operator, self.roots, self._penalty_or_identity, may_factor, damped)
@@ -148,6 +175,14 @@ class Problem:
         if self._null.rcond is None and not (self.settings.damp or self.penalty or operator.entries is None):
             form = WithRoundedEntries(form, self.design(False).driver, self._precision or 0.0)
         return InCallersUnits(form, self.dtype, self.scaled.exponent, self.scaled.sign, self.space)
+
+    def _statistic(self, adjoint: bool, quantity: Quantity) -> Form:
+        design, saddle = self.design(adjoint), self.saddle
+        if quantity is Quantity.HAT and (saddle or self.is_correlated):
+            assert design.roots is not None
+            form = Constrained(saddle) if saddle else self._least_squares_form(False)
+            return Fitted(form, self.scaled.operator, design.roots.scales[: design.height])
+        return ConstrainedAdjoint(saddle, quantity) if saddle else Statistic(design, quantity)
 
     def design(self, adjoint: bool) -> Design:
         """The matrix that the loop is given for a damping that is known."""
@@ -189,7 +224,7 @@ class Problem:
     @property
     def _damp_exponent(self) -> int:
         """Of the damping term over M with its weights."""
-        heaviest = 0 if self.roots is None else np.frexp(self.roots.max())[1]
+        heaviest = 0 if self.roots is None else np.frexp(self.roots.scales.max())[1]
         return int(np.frexp(self._damp)[1] + self._damp_units - heaviest)
 
     def _least_squares_form(self, adjoint: bool) -> Damped | Weighted | Penalised:
@@ -206,7 +241,7 @@ class Problem:
         inverts = matrices.is_operator(self.settings.preconditioner)
         units = 0 if given is None or inverts else self.scaled.exponent - given.exponent
         if self.is_weighted:
-            roots = np.ones(self.shape[0]) if self.roots is None else self.roots
+            roots = self.roots or Roots(np.ones(self.shape[0]))
             if not damp:
                 return Weighted(operator, roots, self._undamped_options(reusable), self.shape[0])
             if given is not None and units:
@@ -251,12 +286,16 @@ class Problem:
         if self.roots is not None and not adjoint and solved.imbalance.any():
             share = blocks.ratio(solved.residual_norm, self._data_norms(D))
             solved.imbalance = np.where((solved.imbalance > 0) & (share < np.inf), share, 0.0)
+        if quantity is Quantity.INVERSE and is_unbalanced(solved) and not solved.warning:
+            setup = self.design(adjoint).driver.setups.latest
+            moved = surely_touched(setup.oriented(adjoint).right) if setup else np.zeros(0, int)
+            solved.remark = f"{moved_remark(moved)} {solved.remark}".strip()
         if isinstance(units.form, Tuned):
             return SolvedWithDamp(**vars(solved), damp=np.ldexp(units.form.damps, -self._damp_units))
         return solved
 
     def _data_norms(self, D: ndarray, weighted: bool = True) -> ndarray:
-        D = self.roots[:, None] * D if weighted and self.roots is not None else D
+        D = self.roots.apply(D[: self.shape[0]]) if weighted and self.roots is not None else D
         return (
             self.space.norms(np.array(D, order="C"))
             if self.space.anywhere(D.size > 0)

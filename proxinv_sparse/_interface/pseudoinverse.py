@@ -19,7 +19,7 @@ from .._inputs.vocabulary import MatrixLike, Settings, SolveOptions
 from .._runtime.team import Team
 from .job import Orientation
 from .large import cluster, entries, saving
-from .null_space import null_basis
+from .null_space import identified, logdet, null_basis
 from .problem import Problem
 from .result import ConvergenceError, ConvergenceWarning, Result, shortfall
 from .solved import gathered
@@ -110,8 +110,13 @@ class PseudoInverse(LinearOperator):
         ).x
 
     def leverages(self) -> ndarray:
-        """The diagonal of the hat matrix M P. The error of each is within ``rtol`` times its square root."""
-        return converged(entries.diagonal(self._view.statistic(Quantity.HAT, "leverages"))).x.real.copy()
+        """The diagonal of the hat matrix M P. The error of each is within ``rtol`` times its square root.
+
+        With correlated data M P is an oblique projection, and the norm of its column takes the root's place.
+        """
+        view = self._view.statistic(Quantity.HAT, "leverages")
+        values = converged(entries.diagonal(view)).x
+        return values if view.problem.is_correlated else values.real.copy()
 
     def blocks(self) -> Iterator[tuple[slice, ndarray]]:
         """Each slice of columns with its dense block, in order. Only a few are held at a time."""
@@ -164,6 +169,25 @@ class PseudoInverse(LinearOperator):
         """An orthonormal basis of the null space of M, of shape (n, nullity). ``P.H`` gives that of Mᴴ."""
         vectors = null_basis(self._view.problem, self._orientation.adjoint)
         return vectors.conj() if self._orientation.conjugate else vectors
+
+    def identified(self) -> ndarray:
+        """A mask of the unknowns that no null vector touches, so that every best fit gives them one value.
+
+        Constraints count, and rows without weight do not. Nor does a damping or a penalty.
+        """
+        with Team(self._view.settings.threads):
+            return identified(self._view.problem, self._orientation.adjoint)
+
+    def logdet(self) -> float:
+        """The sum of the logarithms of the singular values of M that are kept. It comes from a sparse factor.
+
+        With weights or a damping it is half the log-determinant of MᴴWM + damp²LᴴL, taken on the null space
+        of any constraints. The error is within ``rtol`` times the result or the rank, whichever is larger.
+        """
+        view = self._view.statistic(Quantity.COVARIANCE, "logdet")
+        view.require_meaning(view.settings)
+        with Team(view.settings.threads):
+            return logdet(view.problem, self._orientation.adjoint)
 
     def update(self, M: MatrixLike) -> Self:
         """Invert new values of M from now on, in place. Returns this object.

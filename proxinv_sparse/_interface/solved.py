@@ -26,6 +26,8 @@ _UNBALANCED = (
     "M is singular, and {} of the load is unbalanced: no x fits that part."
     " If that is not intended, a support or a boundary condition may be missing."
 )
+_MOVED = "Nothing holds the unknown{} {}, counted from 0."
+MOST_NAMED = 5
 _LARGEST_OF = (
     "step_norm",
     "residual_norm",
@@ -38,8 +40,20 @@ _LARGEST_OF = (
 
 
 def unbalanced_remark(message: str) -> str:
-    found = re.search(_UNBALANCED.format(r"\d+%"), message)
-    return found[0] if found else ""
+    patterns = _UNBALANCED.format(r"\d+%"), _MOVED.format("s?", r"[\d, .]+")
+    return " ".join(found[0] for pattern in patterns if (found := re.search(pattern, message)))
+
+
+def is_unbalanced(part: Solved) -> bool:
+    return part.singular and bool(part.imbalance.max() >= _LARGE_IMBALANCE)
+
+
+def first_few(unknowns: ndarray) -> str:
+    return ", ".join(map(str, unknowns[:MOST_NAMED])) + ", ..." * (unknowns.size > MOST_NAMED)
+
+
+def moved_remark(unknowns: ndarray) -> str:
+    return _MOVED.format("s" * (unknowns.size > 1), first_few(unknowns)) if unknowns.size else ""
 
 
 def gathered(x: ndarray, parts: Sequence[Solved], inner: str) -> Result:

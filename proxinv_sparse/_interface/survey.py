@@ -13,9 +13,11 @@ from .._algebra.matrix import Matrix
 from .._algebra.power import Map
 from .._algebra.status import AT_PRECISION_LIMIT, Failure, RouteFailed, Status
 from .._driver.driver import Driver
+from .._forms.touched import touched
 from .._proximal.setup import Setup
 from .._proximal.task import Block, Goal, Outcome
 from .._runtime.budget import Budget, OutOfTime
+from .null_space import logdet_within
 from .problem import Problem
 
 _NORM_PRODUCTS, _INVERSE_PRODUCTS = 60, 10
@@ -46,16 +48,19 @@ class Survey:
     condition: float | None = None  #: the largest singular value over the smallest that counts, from below
     nullity: int | None = None
     margin: int = 0  #: how far a sampled nullity may be off; 0 if it was counted
+    unidentified: ndarray | None = None  #: the unknowns that a null vector touches
+    logdet: float | None = None
     failure: Failure | None = None
 
 
-def survey(problem: Problem) -> Survey:
+def survey(problem: Problem, with_logdet: bool = False) -> Survey:
     """`problem` has a matrix with entries, and neither damping nor a mass."""
     scaled, matrix, settings = problem.scaled, problem.scaled.operator, problem.settings
     assert isinstance(matrix, Matrix)
     if scaled.is_zero:
         inner = "direct" if settings.inner == "auto" else settings.inner
-        return Survey("zero", 0.0, inner, nullity=problem.shape[1])
+        size, logdet = problem.shape[1], 0.0 if with_logdet else None
+        return Survey("zero", 0.0, inner, nullity=size, unidentified=np.arange(size), logdet=logdet)
     budget, driver = Budget.starting_now(settings.max_time), problem.driver
     height, width = matrix.shape
     norm = _largest_singular_value(matrix.apply, matrix.adjoint.apply, _random(width, matrix), _NORM_PRODUCTS)
@@ -75,6 +80,8 @@ def survey(problem: Problem) -> Survey:
         wide = height < width
         deficiency, found.margin = _nullity(driver.oriented(wide), setup.oriented(wide), budget)
         found.nullity = deficiency + max(width - height, 0)
+        found.unidentified = np.flatnonzero(touched(driver, budget))
+        found.logdet = logdet_within(problem, False, budget) if with_logdet else None
     except RouteFailed as error:
         # A solve's remedies include options that have no meaning here.
         found.failure = replace(error.failure, remedy=_REMEDIES.get(error.failure.status, _OTHER_REMEDY))

@@ -36,16 +36,17 @@ class View:
         if self.deadline is not None:
             settings = replace(settings, max_time=self.deadline - clock.now())
         if self.quantity is not Quantity.INVERSE:  # these describe steps towards an x
-            return replace(settings, x0=None, mu=None, criterion=None, callback=None)
-        # A start belongs to the space of x, which the adjoint maps from.
+            return replace(settings, x0=None, targets=None, mu=None, criterion=None, callback=None)
+        # A start and targets belong to the space of x, which the adjoint maps from.
+        is_affine = settings.x0 is not None or settings.targets is not None
         return (
-            replace(settings, x0=None) if self.orientation.adjoint and settings.x0 is not None else settings
+            replace(settings, x0=None, targets=None) if self.orientation.adjoint and is_affine else settings
         )
 
     @property
     def column_dtype(self) -> np.dtype:
-        x0 = self.settings.x0
-        return np.result_type(self.problem.dtype, float if x0 is None else x0)
+        given = (part for part in (self.settings.x0, self.settings.targets) if part is not None)
+        return np.result_type(self.problem.dtype, *given)
 
     @property
     def T(self) -> Self:
@@ -54,9 +55,9 @@ class View:
     @property
     def missing(self) -> ndarray | None:
         """The rows of the data that are not read."""
-        weights = self.settings.weights
+        roots = self.problem.roots
         takes_data = self.quantity is Quantity.INVERSE and not self.orientation.adjoint
-        return weights == 0 if takes_data and weights is not None and not weights.all() else None
+        return roots.scales == 0 if takes_data and roots is not None and not roots.scales.all() else None
 
     @property
     def is_overdue(self) -> bool:
@@ -75,7 +76,9 @@ class View:
             if getattr(settings, option) is not None:
                 raise ValueError(f"{name} cannot be combined with {option}")
         if self.orientation.adjoint and self.problem.is_weighted:
-            raise ValueError(f"with weights or penalty, {name} belongs to P, and not to P.H or P.T")
+            raise ValueError(
+                f"with constraints, weights or penalty, {name} belongs to P, and not to P.H or P.T"
+            )
         return replace(self, quantity=quantity)
 
     def require_meaning(self, settings: Settings) -> None:
@@ -85,9 +88,11 @@ class View:
             raise ValueError(
                 f"with a damping chosen from d, x is not linear in d and P has no adjoint. {_FIX_THE_DAMPING}"
             )
-        for option in ("x0", "noise") if self.orientation.adjoint and self.problem.is_weighted else ():
+        for option in (
+            ("x0", "targets", "noise") if self.orientation.adjoint and self.problem.is_weighted else ()
+        ):
             if getattr(settings, option) is not None:
-                raise ValueError(f"with weights or penalty, P.H and P.T do not take {option}")
+                raise ValueError(f"with constraints, weights or penalty, P.H and P.T do not take {option}")
 
     def job(self, d: Any, options: SolveOptions | None = None) -> Job:
         settings = checked_settings(options, self.settings) if options else self.settings
@@ -108,6 +113,9 @@ class View:
         if settings.x0 is not None:
             starts = arrays.for_each_column("x0", arrays.vectors("x0", settings.x0, self.shape[::-1]), count)
             settings = replace(settings, x0=settings.x0 if starts.strides[1] == 0 else starts[:, picked])
+        if settings.targets is not None:
+            targets = arrays.for_each_column("targets", arrays.as_columns(settings.targets), count)
+            settings = settings if targets.strides[1] == 0 else replace(settings, targets=targets[:, picked])
         if settings.noise is not None:
             settings = replace(settings, noise=arrays.for_each_column("noise", settings.noise, count)[picked])
         return Job(self.problem, self.orientation, settings, units, planned=planned, quantity=self.quantity)

@@ -1,7 +1,7 @@
 """Step on a tall M = [X S] by steps on S alone, where X is a few dense columns such as covariates.
 
-This is Frisch, Waugh and Lovell's elimination. Fit X by G = S†X, and factor what is left as X - S G = Q T. If T
-is regular, M has the null vectors of S and no others, and
+This is Frisch, Waugh and Lovell's elimination. Fit X by G = S†X, and factor what is left as X - S G = Q T.
+If T is regular, M has the null vectors of S and no others, and
 
     M† = [0; S†] + V Qᴴ,    with V = [I; -G] T⁻¹.
 
@@ -147,7 +147,7 @@ def _term(split: Split, on_S: Setup, rtol: float, budget: Budget) -> _Term:
         raise RouteFailed
     left_over = S.residual(X, fit.X, precise=True)
     gradient, lengths = S.adjoint.apply(left_over), blocks.norms(left_over)
-    # For each column, a bound on S times the error of G, and what rounding the entries of M could leave of it.
+    # For each column, a bound on S times the error of G, and then with what rounding M could leave.
     unfitted = (blocks.norms(gradient) + S.rounding * lengths) / on_S.sigma_min
     doubts = unfitted + CLEAR_ROUNDINGS * (EPS * blocks.norms(X) + S.rounding * fit.size)
     _, sizes, mixes = np.linalg.svd(np.linalg.qr(left_over, mode="r") / np.maximum(doubts, TINY))

@@ -19,6 +19,8 @@ from .selection import selected
 
 # Sorting the wanted entries by column takes three arrays of indices.
 _INDEX_BYTES = 24
+# The most entries of a root of the covariance that are held at once.
+_MOST_ROOT_ENTRIES = 2**25
 
 
 def columns(P: View, picked: ndarray) -> Result:
@@ -66,9 +68,10 @@ def entries(P: View, given_rows: Any, given_cols: Any) -> Result:
 
 
 def _has_rows(P: View) -> bool:
-    """Whether solves with the transpose give the rows. A start or an early stop belongs to one side."""
+    """Whether solves with the transpose give the rows. Starts, targets and early stops have one side."""
     settings = P.problem.settings
-    return settings.x0 is None and not stops_early(settings) and not settings.chooses_damp
+    is_linear = settings.x0 is None and settings.targets is None
+    return is_linear and not stops_early(settings) and not settings.chooses_damp
 
 
 def _rows_suffice(P: View, result: Result) -> bool:
@@ -108,6 +111,8 @@ def _by_solves(P: View, rows: ndarray, cols: ndarray) -> Result:
     """Each column is solved for once, and dropped when it has been read."""
     if P.quantity is Quantity.COVARIANCE and np.array_equal(rows, cols):
         P, rows = replace(P, quantity=Quantity.VARIANCES), np.zeros_like(rows)
+    elif P.quantity is Quantity.COVARIANCE and _root_pays(P, picked := np.union1d(rows, cols), cols):
+        return _by_root(P, picked, rows, cols)
     needed, counts = np.unique(cols, return_counts=True)
     order, starts = np.argsort(cols), np.concatenate([[0], np.cumsum(counts)])
     values, parts = np.empty(cols.size, P.column_dtype), []
@@ -116,6 +121,24 @@ def _by_solves(P: View, rows: ndarray, cols: ndarray) -> Result:
         values[places] = part.X[rows[places], np.searchsorted(needed[span], cols[places])]
         parts.append(without_values(part))
     return replace(gathered(np.empty((0, needed.size)), parts, P.settings.inner), x=values)
+
+
+def _root_pays(P: View, picked: ndarray, cols: ndarray) -> bool:
+    """A column of the root takes one solve, and one of the covariance two."""
+    problem = P.problem
+    fits = picked.size * max(*problem.shape, picked.size) <= _MOST_ROOT_ENTRIES
+    return fits and picked.size <= 2 * np.unique(cols).size and not (problem.is_zero or problem.constraints)
+
+
+def _by_root(P: View, picked: ndarray, rows: ndarray, cols: ndarray) -> Result:
+    """Covariances as inner products. Each is within rtol times the root of its two variances."""
+    job = replace(P, quantity=Quantity.ROOT).unit_job(picked, rtol=P.settings.rtol / 3)
+    parts = [replace(part, estimate=3 * part.estimate) for _, part in job.blocks(P.settings.progress)]
+    reached = [part.X for part in parts if len(part.X) == len(parts[0].X)]
+    root, products = np.hstack(reached), np.zeros((picked.size, picked.size), P.column_dtype)
+    products[: root.shape[1], : root.shape[1]] = root.conj().T @ root
+    values = products[np.searchsorted(picked, rows), np.searchsorted(picked, cols)]
+    return replace(gathered(np.empty((0, picked.size)), parts, P.settings.inner), x=values)
 
 
 def without_values(part: Solved) -> Solved:

@@ -80,6 +80,7 @@ def _probe(scaled: Scaled, dtype: np.dtype) -> ndarray:
 def _options(settings: Settings) -> dict[str, Any]:
     """Those that change the answer. Budgets are left out, so that a larger one can finish a store."""
     names = ["rtol", "rcond", "mass", "x0", "noise", "gtol", "xtol", "weights", "penalty"]
+    names += ["constraints", "targets"]
     if settings.damp:
         names.append("damp")
     if stops_early(settings):

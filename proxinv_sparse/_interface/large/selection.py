@@ -8,14 +8,16 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from ..._algebra import blocks
-from ..._algebra.matrix import as_matrix
+from ..._algebra.matrix import Matrix, as_matrix
 from ..._algebra.status import RouteFailed
 from ..._factors.backend import Fill
 from ..._factors.orders import TooMuchFill
+from ..._forms.constrained import Saddle
 from ..._forms.entries import affordable_entries
 from ..._forms.rows import identity
 from ..._forms.selected import Sandwich, Selection, selection_of
 from ..._forms.statistics import Quantity
+from ..._forms.weighted import Design
 from ..._runtime.budget import Budget, OutOfTime
 from ..._runtime.memory import available_memory
 from ..view import View
@@ -35,7 +37,7 @@ _KNOWS_THE_RANK = 1e-3
 # Beyond this power of two, entries may leave the range of double precision.
 _WIDEST_UNITS = 800
 # With any of these, the answer is not a plain pseudo-inverse or the caller wants to see each step.
-_NEEDS_STEPS = "x0", "noise", "gtol", "xtol", "mass", "mu", "criterion", "callback"
+_NEEDS_STEPS = "x0", "targets", "noise", "gtol", "xtol", "mass", "mu", "criterion", "callback"
 
 
 def selected(P: View, rows: ndarray, cols: ndarray, columns: int) -> tuple[ndarray, ndarray]:
@@ -71,7 +73,14 @@ def _sandwiches(P: View, columns: int, budget: Budget) -> Iterator[tuple[Sandwic
     eye = identity(
         min(A.shape) if design.roots is None and P.quantity is Quantity.INVERSE else width, A.dtype
     )
-    if P.quantity is Quantity.HAT:
+    if (saddle := problem.saddle) is not None:
+        yield _under_constraints(P, saddle, unit)
+    elif P.quantity is Quantity.HAT and problem.is_correlated:
+        if problem.is_matrix_free:
+            return
+        fit, load = _hat_sides(design)
+        yield Sandwich(A, True, fit, as_matrix(load @ A.csr), hides_null_space=True), 1.0
+    elif P.quantity is Quantity.HAT:
         yield Sandwich(A, True, A, A, hides_null_space=True), 1.0
     elif P.quantity is Quantity.COVARIANCE:
         yield Sandwich(A, True, eye, eye), 4.0 ** -(exponent + design.exponent)
@@ -80,10 +89,36 @@ def _sandwiches(P: View, columns: int, budget: Budget) -> Iterator[tuple[Sandwic
     else:
         if design.roots is None and height == width:
             yield Sandwich(A, False, eye, eye), unit
-        roots = np.ones(height) if design.roots is None else design.roots
-        sides = [eye, as_matrix((sp.diags_array(roots) @ A.csr)[: design.height])]
+        sides = [eye, A if design.roots is None else as_matrix(_unweighing(design) @ A.csr)]
         left, right = sides[::-1] if adjoint and problem.is_weighted else sides
         yield Sandwich(A, True, left, right), unit
+
+
+def _unweighing(design: Design) -> sp.csr_array:
+    """M's rows of Sᴴ."""
+    assert design.roots is not None
+    return design.roots.csr.conj().T.tocsr()[: design.height]
+
+
+def _hat_sides(design: Design) -> tuple[Matrix, sp.csr_array]:
+    """M and Sᴴ, balanced as in `Fitted`."""
+    assert design.roots is not None and design.unweighted is not None
+    scales = design.roots.scales[: design.height]
+    fit = sp.diags_array(scales) @ design.unweighted.entries.csr[: design.height]
+    return as_matrix(fit), sp.diags_array(blocks.ratio(1.0 * (scales > 0), scales)) @ _unweighing(design)
+
+
+def _under_constraints(P: View, saddle: Saddle, unit: float) -> tuple[Sandwich, float]:
+    design, eye = saddle.design, identity(saddle.K.shape[0], saddle.K.dtype).csr
+    x, s = eye[saddle.x], eye[saddle.s]
+    if P.quantity is Quantity.COVARIANCE:
+        left, right, unit = x, -x, unit**2 * 4.0**-design.exponent
+    elif P.quantity is Quantity.HAT:
+        fit, load = _hat_sides(design)
+        left, right, unit = fit.csr @ x, load @ s, 1.0
+    else:
+        left, right = (x, _unweighing(design) @ s)[:: -1 if P.orientation.adjoint else 1]
+    return Sandwich(saddle.K, False, as_matrix(left), as_matrix(right)), unit
 
 
 def _affordable(

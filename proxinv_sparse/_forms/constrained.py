@@ -1,0 +1,179 @@
+"""Least squares among the x that fit C x = e is one Hermitian system K z = b:
+
+    [ I   0   A ] [s]   [d]
+    [ 0   0   C ] [λ] = [e]
+    [ Aᴴ  Cᴴ  0 ] [x]   [0]
+
+No entry of K is a product, so the rank test sees A and C as they are. A null vector of K lies in λ where
+constraints are redundant, and in x where they leave the answer open. So K†b holds the x of least norm.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
+
+from .._algebra import blocks
+from .._algebra.blocks import EPS
+from .._algebra.margins import NULL_ROUNDINGS
+from .._algebra.matrix import Matrix, as_matrix
+from .._algebra.status import Failure, RouteFailed, Status
+from .._driver.driver import Driver
+from .._proximal.estimate import AFFORDABLE, Sensitivity
+from .._proximal.task import Block, Goal, Outcome, Record
+from .._runtime.budget import Budget, OutOfTime
+from .._solvers.system import SolverOptions
+from .accuracy import add_error, bounding_setup, tightened
+from .penalised import Penalised
+from .statistics import Quantity
+from .weighted import FIRST_ORDER, Weighted
+
+CONTRADICTORY = Failure(
+    Status.STALLED,
+    "The targets contradict one another: no x fits all the constraints",
+    "Correct the targets, or leave out the constraints that repeat others.",
+)
+# x is called zero only if it is shorter than this share of z, its error included.
+_VANISHING = 1e-13
+
+
+class Saddle:
+    """K, and the driver that all quantities share."""
+
+    def __init__(self, objective: Weighted | Penalised, C: Matrix, options: SolverOptions) -> None:
+        self.objective, self.design, self.C = objective, objective.design, C
+        A = self.design.driver.operator.entries.csr
+        height, count = A.shape[0], C.shape[0]
+        self.s, self.multipliers, self.x = (
+            slice(height),
+            slice(height, height + count),
+            slice(height + count, None),
+        )
+        below, corner = sp.vstack([A, C.csr]), sp.diags_array(np.repeat([1.0, 0.0], [height, count]))
+        K = sp.block_array([[corner, below], [below.conj().T, None]], format="csr")
+        K.eliminate_zeros()
+        self.K = as_matrix(K)
+        self.driver = Driver.of(self.K, options)
+
+    def placed(self, part: ndarray, rows: slice) -> ndarray:
+        Z = np.zeros((self.K.shape[0], part.shape[1]), part.dtype)
+        Z[rows] = part
+        return Z
+
+    def solve(self, block: Block, goal: Goal, budget: Budget, data_error: ndarray | float = 0.0) -> Outcome:
+        """For z. Where x is zero, so is the error, which then holds for x alone."""
+        outcome = self.driver.solve(block, goal, budget)
+        vanishing = self._x_vanishes(block.D, outcome)
+        outcome.X = np.where(vanishing, self._without_x(outcome), outcome.X)
+        outcome.error[vanishing], outcome.ends[vanishing] = 0.0, Status.CONVERGED
+        is_rounded = self.design.roots is not None and self.design.roots.rounds
+        if is_rounded or np.any(data_error):
+            add_error(outcome, self._rounding_effect(block, outcome, data_error, goal, budget))
+        return replace(outcome, nullity=None, singular=False)
+
+    def _without_x(self, outcome: Outcome) -> ndarray:
+        Z = np.where(abs(outcome.X) > outcome.error, outcome.X, 0)
+        Z[self.x] = 0
+        return Z
+
+    def _x_vanishes(self, B: ndarray, outcome: Outcome) -> ndarray:
+        """No relative error can come close to an answer of zero, such as the covariance of a held point.
+
+        It is zero if every equation holds without it, to the rounding of that equation's own terms.
+        """
+        length = blocks.norms(outcome.X[self.x])
+        is_short = (length <= outcome.error) & (length + outcome.error <= _VANISHING * outcome.size)
+        if not is_short.any():
+            return is_short
+        Z = self._without_x(outcome)
+        rounding = NULL_ROUNDINGS * EPS * self.K.magnitudes(Z)
+        return is_short & (abs(self.K.residual(B, Z, precise=True)) <= rounding).all(axis=0)
+
+    def _rounding_effect(
+        self, block: Block, outcome: Outcome, data_error: ndarray | float, goal: Goal, budget: Budget
+    ) -> ndarray | float:
+        """Of weighting A and d. K's least singular value is at most the square of that of A under C."""
+        design, Z, B = self.design, outcome.X, block.D
+        if (setup := bounding_setup(self.driver, outcome, goal, budget)) is None:
+            return 0.0
+        start = 0.0 if block.X0 is None else blocks.norms(block.X0)
+        given = (data_error + design.rounding * start) / setup.sigma_min**0.5
+        moved = (2 * design.rounding + design.weight_error) * outcome.size + EPS * blocks.norms(B)
+        bound, tolerance = moved / setup.sigma_min, goal.rtol * outcome.size
+
+        def errors(Z: ndarray, adjoint: bool) -> ndarray:
+            upper = self.placed(design.product_errors(Z[self.x], False), self.s)
+            return upper + self.placed(design.product_errors(Z[self.s], True), self.x)
+
+        if (bound > AFFORDABLE * tolerance).any():
+            sensitivity = Sensitivity(self.K, setup, tolerance, budget)
+            samples = self.placed(design.data_errors(B[self.s], Z[self.s]), self.s)
+            with suppress(OutOfTime, RouteFailed):
+                measured = sensitivity.to_matrix(errors, Z, self.K.residual(B, Z)) + sensitivity.to_data(
+                    samples
+                )
+                bound = np.fmin(bound, np.where(measured > FIRST_ORDER * outcome.size, np.inf, measured))
+        return given + bound
+
+
+@dataclass(frozen=True)
+class Constrained:
+    """The answer for d, with any targets stacked below it."""
+
+    saddle: Saddle
+
+    def solve(self, block: Block, goal: Goal, budget: Budget) -> Outcome:
+        saddle, design, observer = self.saddle, self.saddle.design, block.observer
+        D, targets = np.split(block.D, [design.height])
+        weighed, data_error = saddle.objective.weighed(replace(block, D=D))
+        B = saddle.placed(weighed.D, saddle.s)
+        B[saddle.multipliers] = targets if len(targets) else 0
+        whole = replace(
+            weighed,
+            D=B,
+            X0=None if block.X0 is None else saddle.placed(block.X0, saddle.x),
+            observer=observer and (lambda record, Z, places: observer(record, Z[saddle.x], places)),
+        )
+
+        def attempt(goal: Goal) -> Outcome:
+            outcome = saddle.solve(whole, goal, budget, data_error)
+            outcome.residual_norm = np.ldexp(blocks.norms(outcome.X[: design.height]), design.exponent)
+            X = outcome.X[saddle.x].copy()
+            return replace(outcome, X=X, size=blocks.norms(X), inconsistent=True)
+
+        outcome, C, targets = tightened(attempt, goal), saddle.C, B[saddle.multipliers]
+        explained = C.rounding * (outcome.size + outcome.error / EPS) + goal.rtol * blocks.norms(targets)
+        outcome.ends[blocks.norms(C.residual(targets, outcome.X, precise=True)) > explained] = CONTRADICTORY
+        return outcome
+
+    def steps(self, block: Block, goal: Goal, budget: Budget) -> Iterator[tuple[Record, ndarray]]:
+        raise TypeError("proximal_steps does not take constraints; use lstsq")
+
+
+@dataclass(frozen=True)
+class ConstrainedAdjoint:
+    """For b = [0; 0; g], -x is the covariance times g, and Sᴴs is the adjoint of d → x applied to g."""
+
+    saddle: Saddle
+    quantity: Quantity
+
+    def solve(self, block: Block, goal: Goal, budget: Budget) -> Outcome:
+        return tightened(partial(self._attempt, block.D, budget), goal)
+
+    def _attempt(self, G: ndarray, budget: Budget, goal: Goal) -> Outcome:
+        saddle, design = self.saddle, self.saddle.design
+        outcome = saddle.solve(Block(saddle.placed(G, saddle.x)), goal, budget)
+        X, error = -outcome.X[saddle.x], outcome.error
+        if self.quantity is Quantity.INVERSE:
+            X, error = design.unweighed(outcome.X), design.gain * error
+        size = blocks.norms(X)
+        if self.quantity is Quantity.VARIANCES:
+            X = (blocks.dots(G, X) / blocks.norms(G))[None].astype(X.dtype)
+        return replace(outcome, X=X, error=error, size=size, inconsistent=False)
+
+    def steps(self, block: Block, goal: Goal, budget: Budget) -> Iterator[tuple[Record, ndarray]]:
+        raise TypeError("proximal_steps does not take an adjoint")
