@@ -46,6 +46,7 @@ class Decomposition:
     is_exact: bool = True  #: those vectors are null for the entries as they are stored
     is_clear: bool = True  #: and a gap parts them from the singular values that are kept
     indefinite: bool = False
+    pinned_left: Vectors | None = None  #: those of the pinned rows, where `left` may be `right` again
 
 
 def decomposed(
@@ -77,8 +78,8 @@ def decomposed(
         if (most := S.roundings.max(initial=0)) <= CLEAR_ROUNDINGS:
             is_exact = bool((abs(S.values.data) <= _INEXACT * S.floor).all())
             is_clear = is_exact or (most <= NULL_ROUNDINGS and least_kept >= RANK_GAP * most)
-            U = V if K.adjoint is K else U
-            return Decomposition(inverse, length, V, U, columns, is_exact, is_clear, indefinite)
+            left = V if K.adjoint is K else U
+            return Decomposition(inverse, length, V, left, columns, is_exact, is_clear, indefinite, U)
         done = _eliminated(S, budget)
         new_V, new_U = V.columns @ done.right, U.columns @ done.left
         term = new_V[:, done.columns] * (1 / done.pivots), new_U[:, done.rows]
