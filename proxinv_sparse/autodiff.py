@@ -25,7 +25,7 @@ def torch_lstsq(M: Any, d: Any, **options: Unpack[Options]) -> Any:
     Parameters
     ----------
     M
-        A tensor in any sparse layout, or a dense one. Or a constant: whatever `pinv` takes, or its result.
+        A tensor that is sparse, as COO or CSR, or dense. Or a constant: whatever `pinv` takes, or its result.
     d
         A tensor of shape (m,) or (m, k). All that follow are the options of `lstsq`, and are constants.
     """
@@ -65,6 +65,8 @@ def _stored(torch: Any, M: Any) -> tuple[Any, tuple[ndarray, ...]]:
     if M.layout == torch.sparse_csr:
         rows = np.repeat(np.arange(M.shape[0]), np.diff(_array(M.crow_indices())))
         return M.values(), (rows, _array(M.col_indices()).copy())
+    if M.requires_grad and M.layout != torch.sparse_coo:
+        raise ValueError(f"PyTorch passes no gradient to the layout {M.layout}; give M as COO or CSR")
     M = M.to_sparse_coo().coalesce()
     return M.values(), tuple(_array(M.indices()).copy())
 

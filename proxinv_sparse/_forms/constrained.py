@@ -9,7 +9,6 @@ constraints are redundant, and in x where they leave the answer open. So K†b h
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -21,11 +20,13 @@ from .._algebra import blocks
 from .._algebra.blocks import EPS
 from .._algebra.margins import NULL_ROUNDINGS
 from .._algebra.matrix import Matrix, as_matrix
-from .._algebra.status import Failure, RouteFailed, Status
+from .._algebra.status import Failure, Status
 from .._driver.driver import Driver
-from .._proximal.estimate import AFFORDABLE, Sensitivity
+from .._proximal.estimate import AFFORDABLE
+from .._proximal.run import Run
+from .._proximal.setup import Setup
 from .._proximal.task import Block, Goal, Outcome, Record
-from .._runtime.budget import Budget, OutOfTime
+from .._runtime.budget import Budget
 from .._solvers.system import SolverOptions
 from .accuracy import add_error, bounding_setup, tightened
 from .penalised import Penalised
@@ -39,6 +40,8 @@ CONTRADICTORY = Failure(
 )
 # x is called zero only if it is shorter than this share of z, its error included.
 _VANISHING = 1e-13
+# The effect of rounding on s may be a small part of that on z, so its samples need several digits.
+_SAMPLE_RTOL = 1e-6
 
 
 class Saddle:
@@ -64,15 +67,22 @@ class Saddle:
         Z[rows] = part
         return Z
 
-    def solve(self, block: Block, goal: Goal, budget: Budget, data_error: ndarray | float = 0.0) -> Outcome:
-        """For z. Where x is zero, so is the error, which then holds for x alone."""
+    def solve(
+        self, block: Block, wanted: slice, goal: Goal, budget: Budget, data_error: ndarray | float = 0.0
+    ) -> Outcome:
+        """For z, with an error that holds for the `wanted` rows, which are s or x."""
         outcome = self.driver.solve(block, goal, budget)
         vanishing = self._x_vanishes(block.D, outcome)
         outcome.X = np.where(vanishing, self._without_x(outcome), outcome.X)
         outcome.error[vanishing], outcome.ends[vanishing] = 0.0, Status.CONVERGED
-        is_rounded = self.design.roots is not None and self.design.roots.rounds
-        if is_rounded or np.any(data_error):
-            add_error(outcome, self._rounding_effect(block, outcome, data_error, goal, budget))
+        design = self.design
+        is_rounded = (design.roots is not None and design.roots.rounds) or np.any(data_error)
+        if is_rounded and (setup := bounding_setup(self.driver, outcome, goal, budget)):
+            # K's least singular value is at most the square of that of A on the null space of C.
+            turned = blocks.norms(outcome.X[self.x]) + (0.0 if block.X0 is None else blocks.norms(block.X0))
+            turned *= design.rounding * (wanted is self.x and setup.right.present)
+            add_error(outcome, (data_error + turned) / setup.sigma_min**0.5)
+            add_error(outcome, self._rounding_effect(block.D, outcome.X, wanted, setup, goal, budget))
         return replace(outcome, nullity=None, singular=False)
 
     def _without_x(self, outcome: Outcome) -> ndarray:
@@ -94,30 +104,27 @@ class Saddle:
         return is_short & (abs(self.K.residual(B, Z, precise=True)) <= rounding).all(axis=0)
 
     def _rounding_effect(
-        self, block: Block, outcome: Outcome, data_error: ndarray | float, goal: Goal, budget: Budget
-    ) -> ndarray | float:
-        """Of weighting A and d. K's least singular value is at most the square of that of A under C."""
-        design, Z, B = self.design, outcome.X, block.D
-        if (setup := bounding_setup(self.driver, outcome, goal, budget)) is None:
-            return 0.0
-        start = 0.0 if block.X0 is None else blocks.norms(block.X0)
-        given = (data_error + design.rounding * start) / setup.sigma_min**0.5
-        moved = (2 * design.rounding + design.weight_error) * outcome.size + EPS * blocks.norms(B)
-        bound, tolerance = moved / setup.sigma_min, goal.rtol * outcome.size
+        self, B: ndarray, Z: ndarray, wanted: slice, setup: Setup, goal: Goal, budget: Budget
+    ) -> ndarray:
+        """Weighting rounds A and d. To first order, errors E in K and e in b move z by K†(e - E z + K†E r)."""
+        design, R, size = self.design, self.K.residual(B, Z, precise=True), blocks.norms(Z[wanted])
+        moved = design.rounding * (blocks.norms(Z) + blocks.norms(R) / setup.sigma_min)
+        bound = (moved + design.weight_error * blocks.norms(Z) + EPS * blocks.norms(B)) / setup.sigma_min
+        if (bound <= AFFORDABLE * goal.rtol * size).all():
+            return bound
 
-        def errors(Z: ndarray, adjoint: bool) -> ndarray:
+        def errors(Z: ndarray) -> ndarray:
             upper = self.placed(design.product_errors(Z[self.x], False), self.s)
             return upper + self.placed(design.product_errors(Z[self.s], True), self.x)
 
-        if (bound > AFFORDABLE * tolerance).any():
-            sensitivity = Sensitivity(self.K, setup, tolerance, budget)
-            samples = self.placed(design.data_errors(B[self.s], Z[self.s]), self.s)
-            with suppress(OutOfTime, RouteFailed):
-                measured = sensitivity.to_matrix(errors, Z, self.K.residual(B, Z)) + sensitivity.to_data(
-                    samples
-                )
-                bound = np.fmin(bound, np.where(measured > FIRST_ORDER * outcome.size, np.inf, measured))
-        return given + bound
+        def solved(D: ndarray) -> Outcome:
+            return Run(self.K, setup, Block(D), Goal(_SAMPLE_RTOL)).to_end(budget)
+
+        halfway, of_data = solved(errors(R)), self.placed(design.data_errors(B[self.s], Z[self.s]), self.s)
+        moves = solved(np.hstack([errors(Z) - halfway.X, of_data]))
+        lengths = (blocks.norms(moves.X[wanted]) + moves.error).reshape(-1, size.size)
+        measured = lengths[0] + lengths[1:].max(axis=0) + halfway.error / setup.sigma_min
+        return np.fmin(bound, np.where(measured > FIRST_ORDER * size, np.inf, measured))
 
 
 @dataclass(frozen=True)
@@ -140,7 +147,7 @@ class Constrained:
         )
 
         def attempt(goal: Goal) -> Outcome:
-            outcome = saddle.solve(whole, goal, budget, data_error)
+            outcome = saddle.solve(whole, saddle.x, goal, budget, data_error)
             outcome.residual_norm = np.ldexp(blocks.norms(outcome.X[: design.height]), design.exponent)
             X = outcome.X[saddle.x].copy()
             return replace(outcome, X=X, size=blocks.norms(X), inconsistent=True)
@@ -166,7 +173,8 @@ class ConstrainedAdjoint:
 
     def _attempt(self, G: ndarray, budget: Budget, goal: Goal) -> Outcome:
         saddle, design = self.saddle, self.saddle.design
-        outcome = saddle.solve(Block(saddle.placed(G, saddle.x)), goal, budget)
+        wanted = saddle.s if self.quantity is Quantity.INVERSE else saddle.x
+        outcome = saddle.solve(Block(saddle.placed(G, saddle.x)), wanted, goal, budget)
         X, error = -outcome.X[saddle.x], outcome.error
         if self.quantity is Quantity.INVERSE:
             X, error = design.unweighed(outcome.X), design.gain * error

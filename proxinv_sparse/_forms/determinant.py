@@ -57,10 +57,8 @@ def _of_decomposition(steps: ByFactor, found: Decomposition, budget: Budget) -> 
     # The vectors have the scaling's factors at their pins, so all of those divide out alike.
     units = np.log(scaling.rows).sum() + np.log(scaling.columns).sum()
     value, error = inverse.factor.log_determinant + inverse.log_pivots - units, _factor_error(K, found)
-    for side, V in (
-        (inverse.side(K, budget), found.right),
-        (inverse.adjoint.side(K.adjoint, budget), found.left),
-    ):
+    sides = inverse.side(K, budget), inverse.adjoint.side(K.adjoint, budget)
+    for side, V in zip(sides, (found.right, found.pinned_left or found.left), strict=True):
         if V.count:
             volume = _log_volume(V)
             shaken = V.with_block(V.block + _error_of(side, V, found.is_exact))

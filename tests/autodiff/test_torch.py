@@ -49,7 +49,7 @@ def test_against_dense_autograd(weights, constrained, penalised):
         assert error(data.grad.numpy(), dense_data.grad.numpy()) < 1e-6
 
 
-@pytest.mark.parametrize("layout", ["strided", "sparse_coo", "sparse_csr", "sparse_csc"])
+@pytest.mark.parametrize("layout", ["strided", "sparse_coo", "sparse_csr"])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_layouts_and_types(layout, dtype):
     G = gradient(3).toarray().astype(dtype)
