@@ -15,7 +15,7 @@ from ..._factors.orders import TooMuchFill
 from ..._forms.constrained import Saddle
 from ..._forms.entries import affordable_entries
 from ..._forms.rows import identity
-from ..._forms.selected import Sandwich, Selection, selection_of
+from ..._forms.selected import CONFIRMING_COLUMNS, Sandwich, Selection, selection_of
 from ..._forms.statistics import Quantity
 from ..._forms.weighted import Design
 from ..._runtime.budget import Budget, OutOfTime
@@ -79,19 +79,19 @@ def _sandwiches(P: View, columns: int, budget: Budget) -> Iterator[tuple[Sandwic
         if problem.is_matrix_free:
             return
         fit, load = _hat_sides(design)
-        yield Sandwich(A, True, fit, as_matrix(load @ A.csr), hides_null_space=True), 1.0
+        yield Sandwich(A, design.driver, True, fit, as_matrix(load @ A.csr), hides_null_space=True), 1.0
     elif P.quantity is Quantity.HAT:
-        yield Sandwich(A, True, A, A, hides_null_space=True), 1.0
+        yield Sandwich(A, design.driver, True, A, A, hides_null_space=True), 1.0
     elif P.quantity is Quantity.COVARIANCE:
-        yield Sandwich(A, True, eye, eye), 4.0 ** -(exponent + design.exponent)
+        yield Sandwich(A, design.driver, True, eye, eye), 4.0 ** -(exponent + design.exponent)
     elif design.roots is None and height < width:
-        yield Sandwich(A.adjoint, True, A.adjoint, eye), unit
+        yield Sandwich(A.adjoint, design.driver.oriented(True), True, A.adjoint, eye), unit
     else:
         if design.roots is None and height == width:
-            yield Sandwich(A, False, eye, eye), unit
+            yield Sandwich(A, design.driver, False, eye, eye), unit
         sides = [eye, A if design.roots is None else as_matrix(_unweighing(design) @ A.csr)]
         left, right = sides[::-1] if adjoint and problem.is_weighted else sides
-        yield Sandwich(A, True, left, right), unit
+        yield Sandwich(A, design.driver, True, left, right), unit
 
 
 def _unweighing(design: Design) -> sp.csr_array:
@@ -118,7 +118,7 @@ def _under_constraints(P: View, saddle: Saddle, unit: float) -> tuple[Sandwich, 
         left, right, unit = fit.csr @ x, load @ s, 1.0
     else:
         left, right = (x, _unweighing(design) @ s)[:: -1 if P.orientation.adjoint else 1]
-    return Sandwich(saddle.K, False, as_matrix(left), as_matrix(right)), unit
+    return Sandwich(saddle.K, saddle.driver, False, as_matrix(left), as_matrix(right)), unit
 
 
 def _affordable(
@@ -144,7 +144,7 @@ def _confirmed(
         return None
     candidates = np.flatnonzero(vouched)[np.argsort(estimates[vouched], kind="stable")]
     tested = cols[candidates[[-1, candidates.size // 2]]]
-    D = np.zeros((norms.size, 3), P.problem.dtype)
+    D = np.zeros((norms.size, CONFIRMING_COLUMNS), P.problem.dtype)
     D[tested, [0, 1]], D[: P.shape[1], 2:] = 1, blocks.random_block(P.shape[1], 1, D.dtype, "load")
     D[~(errors <= rtol * norms), 2] = 0
 
