@@ -98,6 +98,9 @@ class Pattern:
     symmetry: Symmetry
     #: Whether pivots from the diagonal will do in any order, however small they look.
     is_quasi_definite: bool = False
+    stages: ndarray | None = (
+        None  #: if given, a pivot is sound once its neighbours of earlier stages are gone
+    )
 
     @property
     def entries(self) -> int:

@@ -14,6 +14,7 @@ from .._runtime.once import Once
 from .backend import DISSECTION_GAIN, Backend, Cost, Factor, Fill, Pattern, Pins, Symmetry
 from .orders import Ordering, TooMuchFill, minimum_degree, nested_dissection
 from .panels import PanelFactor, Structure
+from .staged import staged_order
 
 # Beyond this, a better order is worth any analysis.
 _MOST_FILL = Fill(2e9, 3e13)
@@ -35,6 +36,8 @@ class LeftLooking(Backend):
 
     @property
     def _ordering(self) -> Ordering:
+        if self.pattern.stages is not None:
+            return partial(staged_order, stages=self.pattern.stages)
         return partial(minimum_degree, weak=self.pattern.weak_pivots)
 
     def _structure(self, budget: Budget) -> Structure | None:
@@ -52,7 +55,7 @@ class LeftLooking(Backend):
 
     def is_suitable(self, budget: Budget) -> bool:
         may_wait = np.count_nonzero(self.pattern.weak_pivots) <= _MOST_WEAK * self.pattern.size
-        return bool(may_wait) and self._structure(budget) is not None
+        return bool(may_wait or self.pattern.stages is not None) and self._structure(budget) is not None
 
     def cost(self, fill: Fill) -> Cost:
         pattern, words = self.pattern, self.pattern.matrix.dtype.itemsize / 8

@@ -43,6 +43,7 @@ class SolverOptions:
     precision: float = 0.0  #: to which the entries seem to have been rounded
     petsc: PetscWishes | None = None  #: if M is spread over ranks
     solves: int = 1  #: the loads that the set-up should expect, in all its calls
+    stages: ndarray | None = None  #: of the unknowns of a saddle point, in the order of its Schur complements
 
     def without_preconditioners(self) -> "SolverOptions":
         return replace(self, nearby=None, approximate_inverse=None, of_normal=None, reusable=None)
@@ -144,13 +145,13 @@ class System:
     @lazy
     def elimination(self) -> Elimination:
         """Of a square M once it is equilibrated."""
-        matrix, scaling = self.operator.entries, self.scaling
+        matrix, scaling, stages = self.operator.entries, self.scaling, self.options.stages
         assert scaling is not None
 
         def pattern() -> Pattern:  # it must not hold this object, which holds it
             scaled = matrix.rescaled(scaling.rows, scaling.columns)
             scaled.__dict__.update({name: vars(matrix)[name] for name in ("walk",) if name in vars(matrix)})
-            return Pattern(scaled, Symmetry.of(matrix), matrix.semidefinite_diagonal is not None)
+            return Pattern(scaled, Symmetry.of(matrix), matrix.semidefinite_diagonal is not None, stages)
 
         return Elimination(pattern, matrix.shape[0], matrix.csr.nnz, self.options.solves)
 
