@@ -1,9 +1,11 @@
 """Least squares among the x that fit C x = e is one Hermitian system K z = b:
 
-    [ I   0   A ] [s]   [d]
-    [ 0   0   C ] [λ] = [e]
-    [ Aᴴ  Cᴴ  0 ] [x]   [0]
+    [ I   0   0   A ] [s]   [d]
+    [ 0   I   0   C ] [t]   [e]
+    [ 0   0   0   C ] [λ] = [e]
+    [ Aᴴ  Cᴴ  Cᴴ  0 ] [x]   [0]
 
+The rows of t change no answer. They give x sound pivots where the data alone do not determine it.
 No entry of K is a product, so the rank test sees A and C as they are. A null vector of K lies in λ where
 constraints are redundant, and in x where they leave the answer open. So K†b holds the x of least norm.
 """
@@ -40,6 +42,8 @@ CONTRADICTORY = Failure(
 )
 # x is called zero only if it is shorter than this share of z, its error included.
 _VANISHING = 1e-13
+# A longer constraint has no row in t, where it would fill the factor.
+_LONGEST_REPEATED = 20
 # The effect of rounding on s may be a small part of that on z, so its samples need several digits.
 _SAMPLE_RTOL = 1e-6
 
@@ -50,17 +54,23 @@ class Saddle:
     def __init__(self, objective: Weighted | Penalised, C: Matrix, options: SolverOptions) -> None:
         self.objective, self.design, self.C = objective, objective.design, C
         A = self.design.driver.operator.entries.csr
-        height, count = A.shape[0], C.shape[0]
-        self.s, self.multipliers, self.x = (
-            slice(height),
-            slice(height, height + count),
-            slice(height + count, None),
+        height, count, self.short = A.shape[0], C.shape[0], np.diff(C.csr.indptr) <= _LONGEST_REPEATED
+        s, t, multipliers, x = np.cumsum([height, self.short.sum(), count, A.shape[1]]).tolist()
+        self.s, self.t, self.multipliers, self.x = (
+            slice(s),
+            slice(s, t),
+            slice(t, multipliers),
+            slice(multipliers, x),
         )
-        below, corner = sp.vstack([A, C.csr]), sp.diags_array(np.repeat([1.0, 0.0], [height, count]))
+        stages = np.repeat([0, 2, 1], [t, count, A.shape[1]])
+        below, corner = (
+            sp.vstack([A, C.csr[self.short], C.csr]),
+            sp.diags_array(1.0 * (stages[:multipliers] == 0)),
+        )
         K = sp.block_array([[corner, below], [below.conj().T, None]], format="csr")
         K.eliminate_zeros()
         self.K = as_matrix(K)
-        self.driver = Driver.of(self.K, options)
+        self.driver = Driver.of(self.K, replace(options, stages=stages))
 
     def placed(self, part: ndarray, rows: slice) -> ndarray:
         Z = np.zeros((self.K.shape[0], part.shape[1]), part.dtype)
@@ -138,7 +148,8 @@ class Constrained:
         D, targets = np.split(block.D, [design.height])
         weighed, data_error = saddle.objective.weighed(replace(block, D=D))
         B = saddle.placed(weighed.D, saddle.s)
-        B[saddle.multipliers] = targets if len(targets) else 0
+        if len(targets):
+            B[saddle.t], B[saddle.multipliers] = targets[saddle.short], targets
         whole = replace(
             weighed,
             D=B,

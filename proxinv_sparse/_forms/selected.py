@@ -5,7 +5,7 @@ projectors on those, K† = (I - Π) G (I - Π'), which is G less terms of low r
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -16,10 +16,12 @@ from .._algebra.blocks import EPS
 from .._algebra.gram import Gram
 from .._algebra.matrix import Matrix, as_matrix
 from .._algebra.operator import Operator
+from .._algebra.status import RouteFailed
 from .._driver.driver import Driver
 from .._factors.backend import Fill, Pins
 from .._factors.orders import minimum_degree
 from .._factors.panels import PanelFactor, Structure
+from .._factors.staged import staged_order
 from .._rank.basis import Basis, OrthonormalBasis
 from .._rank.pins import Inverse, components, firmest_pins
 from .._rank.pivots import decomposed
@@ -74,6 +76,19 @@ class Selection:
     def apply(self, D: ndarray) -> ndarray:
         wanted = self._wanted
         return wanted.left.apply(self._solve(wanted.right.adjoint.apply(D), adjoint=False))
+
+    def _missed(self, B: ndarray, adjoint: bool) -> ndarray:
+        """The error of a solve, as one step of refinement shows it."""
+        residual = self._K.oriented(adjoint).residual(B, self._solve(B, adjoint), precise=True)
+        return self._solve(residual, adjoint)
+
+    def sharpen(self, rank: int) -> None:
+        """Add a term that takes back most of the factor's error, which lies along the softest directions."""
+        self._budget.check()
+        loads = self._wanted.right.adjoint
+        directions = np.linalg.qr(self._missed(loads.apply(loads.random(rank, f"rank {rank}")), False))[0]
+        term = directions, self._missed(np.ascontiguousarray(directions), adjoint=True)
+        self._inverse = replace(self._inverse, terms=(*self._inverse.terms, term))
 
     def column_errors(self) -> tuple[ndarray, ndarray]:
         """Of every column, a bound on the error of `apply`, and the norm.
@@ -136,8 +151,12 @@ def _selectors(basis: Basis, labels: ndarray) -> Iterator[ndarray]:
 
 
 def _row_labels(matrix: Matrix, labels: ndarray) -> ndarray:
-    """The component in which each row lies."""
-    return np.append(labels[matrix.csr.indices], -1)[matrix.csr.indptr[:-1]]
+    """The component in which each row lies. Raises `RouteFailed` if one lies in several."""
+    met = labels[matrix.csr.indices]
+    first = np.append(met, -1)[matrix.csr.indptr[:-1]]
+    if (np.repeat(first, np.diff(matrix.csr.indptr)) != met).any():
+        raise RouteFailed
+    return first
 
 
 def selection_of(wanted: Sandwich, rows: ndarray, cols: ndarray, most: Fill, budget: Budget) -> Selection:
@@ -152,7 +171,8 @@ def selection_of(wanted: Sandwich, rows: ndarray, cols: ndarray, most: Fill, bud
     budget.check()
     needed = pattern_of(wanted.left.csr)[rows].T @ pattern_of(wanted.right.csr)[cols] + pattern_of(E.csr)
     budget.check()
-    ordering = partial(minimum_degree, weak=E.multipliers)  # their pivots must wait for their neighbours'
+    stages = wanted.driver.system.options.stages
+    ordering = minimum_degree if stages is None else partial(staged_order, stages=stages)
     structure = Structure(as_matrix(needed).rows, most, budget, ordering)
     is_hermitian = wanted.squared or A.is_hermitian
     right = _basis(wanted.driver, budget)

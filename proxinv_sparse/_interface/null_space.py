@@ -100,7 +100,7 @@ def logdet_within(problem: Problem, adjoint: bool, budget: Budget) -> float:
     # The determinant of K is the square of two others: that of C, and that of A on the null space of C.
     value, rank = _factored(saddle.driver, problem, 0.0, budget)
     of_C, held = _factored(Driver.of(saddle.C, SolverOptions()), problem, 0.0, budget)
-    return value / 2 - of_C + (rank - saddle.s.stop - 2 * held) * unit
+    return value / 2 - of_C + (rank - saddle.t.stop - 2 * held) * unit
 
 
 def _factored(driver: Driver, problem: Problem, unit: float, budget: Budget) -> tuple[float, int]:

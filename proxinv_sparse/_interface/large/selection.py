@@ -32,6 +32,8 @@ _FEWEST_COLUMNS, _LEAST_SECONDS = 48, 0.25
 _OPERATION_SECONDS, _TERM_SECONDS, _TERM_BYTES = 3e-10, 3e-8, 40
 # A factor must vouch for this share of the entries. The others are left to their columns.
 _MOST_ENTRIES = 0.8
+# The ranks of the terms that may be added in turn to a factor that is too rough, and the most that they gain.
+_SHARPENING_RANKS, _MOST_GAIN = (24, 96), 1e4
 # A solve with a bound this small is sure of the rank, and where it agrees it is better than its bound.
 _KNOWS_THE_RANK = 1e-3
 # Beyond this power of two, entries may leave the range of double precision.
@@ -140,6 +142,15 @@ def _confirmed(
     """A solve for a random load has the last word on the rank, and two columns test the recurrence."""
     rtol, (errors, norms) = P.settings.rtol, selection.column_errors()
     estimates = blocks.ratio(errors, norms)[cols]
+    for rank in _SHARPENING_RANKS:
+        # A direction takes about as long as a few of the columns that it may spare.
+        if (
+            np.unique(cols[(estimates > rtol) & (estimates < _MOST_GAIN * rtol)]).size
+            > _FEWEST_COLUMNS + 4 * rank
+        ):
+            selection.sharpen(rank)
+            errors, norms = selection.column_errors()
+            estimates = blocks.ratio(errors, norms)[cols]
     if not (vouched := estimates <= rtol).mean() >= _MOST_ENTRIES:
         return None
     candidates = np.flatnonzero(vouched)[np.argsort(estimates[vouched], kind="stable")]
