@@ -9,6 +9,7 @@ from numpy import ndarray
 
 from .._algebra import blocks
 from .._algebra.gram import Gram
+from .._algebra.matrix import without_zeros
 from .._algebra.status import SCALING_CHANGES_RANK, NotSemidefinite, Unresolved
 from .._factors.backend import Factor, Pins
 from .._krylov.driver import Trial
@@ -22,7 +23,7 @@ from .._rank.explicit import projected
 from .._rank.pinned import pinned_setup
 from .._rank.pivots import decomposed
 from .._rank.rescaled import in_callers_units
-from .._rank.scaling import Scaling
+from .._rank.scaling import Scaling, spread_of
 from .._rank.series import by_sign_series
 from .._rank.shifted import by_shifted_iteration
 from .._rank.short import redundant_constraints, short_projectors
@@ -32,6 +33,9 @@ from .._runtime.budget import Budget
 from .._solvers.cg import FEW_NULL_VECTORS, MANY_NULL_VECTORS
 from .._solvers.solver import ByAugmentedFactor, ByCG, ByFactor, ByShiftedFactor, Solver
 from .._solvers.system import System
+
+# Among rows whose sizes are this even, a null vector of the whole is one of each.
+_NONE_IS_FAINT = 1e3
 
 
 def prepared(
@@ -123,6 +127,9 @@ def _with_faint_lines_named(system: System, setup: Setup, budget: Budget) -> Set
     if not (upright := setup.oriented(system.wide)).right.present:
         return setup
     tall, columns = system.tall.by_rows, system.scaling.oriented(system.wide).columns
+    sizes = without_zeros(tall.rescaled(np.ones(tall.held_shape[0]), columns).row_sizes, tall.space)
+    if spread_of(sizes, tall.space) <= _NONE_IS_FAINT:
+        return setup
     if isinstance(basis := upright.right.projector, Basis):
         samples, error = basis.vectors.block, 0.0
     else:
