@@ -8,7 +8,7 @@ export FIPY_SOLVERS ?= scipy
 # PETSc's build runs make too, and must not inherit this one's flags.
 WITHOUT_MAKE := env -u MAKEFLAGS -u MAKELEVEL -u MFLAGS
 
-.PHONY: demo test test-versions test-petsc lint docs bench bench-quick bench-petsc install install-dev install-petsc
+.PHONY: demo test test-versions test-torch test-petsc lint docs bench bench-quick bench-petsc install install-dev install-petsc
 
 demo: install
 	$(BIN)/proxinv solve data/neumann.mtx data/neumann_load.mtx -o demo-solution.npy
@@ -18,6 +18,10 @@ test: install-dev
 
 test-versions:
 	.ci/check_versions
+
+test-torch: .venv/.installed-torch
+	$(BIN)/python -c "import torch"
+	$(BIN)/python -m pytest tests/autodiff
 
 # Every rank runs the same tests. A deadlock ends as a timeout.
 test-petsc: install-petsc
@@ -64,6 +68,11 @@ install-dev: .venv/.installed-dev
 .venv/.installed-docs: pyproject.toml | .venv/.usable
 	$(BIN)/python -m pip install --editable ".[docs]"
 	@touch $@ .venv/.installed
+
+# On Linux, pip's default build of PyTorch takes gigabytes. Point PIP_EXTRA_INDEX_URL at the CPU builds.
+.venv/.installed-torch: .venv/.installed-dev
+	$(BIN)/python -m pip install "torch==2.13.0"
+	@touch $@
 
 # PETSc and petsc4py are compiled, which takes 15 minutes. Built in isolation, petsc4py would compile PETSc again.
 .venv/.installed-petsc: export PETSC_CONFIGURE_OPTIONS ?= --with-fc=0 --with-cxx=0
