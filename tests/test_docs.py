@@ -14,7 +14,7 @@ from matplotlib.image import imread
 import proxinv_sparse as px
 from benchmarks import headlines, pages
 from benchmarks.measure import table
-from proxinv_sparse import fem
+from proxinv_sparse import autodiff, fem
 from proxinv_sparse._inputs.vocabulary import Options
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -51,7 +51,7 @@ def absent(names, text):
 
 
 # The solver classes are left out of `__all__`, since a star import would need their packages.
-PUBLIC = {*px.__all__, *fem.__all__, "FiPySolver"}
+PUBLIC = {*px.__all__, *autodiff.__all__, *fem.__all__, "FiPySolver"}
 
 
 def test_the_interface_lists_all_that_is_public():
