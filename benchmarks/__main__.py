@@ -29,6 +29,7 @@ SECTIONS = [
     "updates",
     "scale",
     "least_squares",
+    "adjustments",
     "reading",
 ]
 
