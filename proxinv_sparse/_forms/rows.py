@@ -73,4 +73,4 @@ def product(left: Matrix, right: Operator) -> Operator:
 
 def peak_exponent(operator: Operator, factors: ndarray) -> int:
     """The power of two nearest the largest entries of diag(factors) M."""
-    return int(np.frexp((factors * operator.row_sizes).max())[1])
+    return int(np.frexp((factors * operator.row_sizes).max(initial=0))[1])

@@ -224,7 +224,7 @@ class Problem:
     @property
     def _damp_exponent(self) -> int:
         """Of the damping term over M with its weights."""
-        heaviest = 0 if self.roots is None else np.frexp(self.roots.scales.max())[1]
+        heaviest = 0 if self.roots is None else np.frexp(self.roots.scales.max(initial=0))[1]
         return int(np.frexp(self._damp)[1] + self._damp_units - heaviest)
 
     def _least_squares_form(self, adjoint: bool) -> Damped | Weighted | Penalised:
