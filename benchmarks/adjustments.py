@@ -119,7 +119,7 @@ def run(plan) -> str:
         for name, ours, peer, theirs in races
     ]
     method = (
-        "The peers absorb the effects and regress on what is left. They give no effects of least norm, and no "
-        "bound on their error. `within` is timed where the package `within-py` is installed."
+        "The peers absorb the effects and regress on what is left. They give no effects of least norm, and "
+        "no bound on their error. `within` is timed where the package `within-py` is installed."
     )
     return f"{table(['Work', 'Time', 'Against', 'Ratio'], rows)}\n\n{method}"

@@ -116,7 +116,7 @@ class Saddle:
     def _rounding_effect(
         self, B: ndarray, Z: ndarray, wanted: slice, setup: Setup, goal: Goal, budget: Budget
     ) -> ndarray:
-        """Weighting rounds A and d. To first order, errors E in K and e in b move z by K†(e - E z + K†E r)."""
+        """Of weighting A and d. Small errors E in K and e in b move z by K†(e - E z + K†E r)."""
         design, R, size = self.design, self.K.residual(B, Z, precise=True), blocks.norms(Z[wanted])
         moved = design.rounding * (blocks.norms(Z) + blocks.norms(R) / setup.sigma_min)
         bound = (moved + design.weight_error * blocks.norms(Z) + EPS * blocks.norms(B)) / setup.sigma_min

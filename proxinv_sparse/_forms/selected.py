@@ -1,7 +1,7 @@
 """Selected inversion: chosen entries of left K† rightᴴ at about the cost of a factor, with their errors.
 
-K is A or AᴴA. Its factor without one row and column for each null vector gives a generalised inverse G. With Π for the
-projectors on those, K† = (I - Π) G (I - Π'), which is G less terms of low rank.
+K is A or AᴴA. Its factor without one row and column for each null vector gives a generalised inverse G.
+With Π for the projectors on those, K† = (I - Π) G (I - Π'), which is G less terms of low rank.
 """
 
 from collections.abc import Iterator
@@ -29,7 +29,7 @@ from .._rank.scaling import Scaling, scaled_gram
 from .._rank.vectors import as_dense, pattern_of, place_within
 from .._runtime.budget import Budget
 
-#: The solve that confirms a selection has this many, and shares its set-up with the search for the null spaces.
+#: The solve that confirms a selection has this many, and shares its set-up with the null spaces.
 CONFIRMING_COLUMNS = 3
 # With this many probes, a column's error is understated by the margin about once in 10⁹ times.
 _PROBES, _MARGIN = 8, 20

@@ -82,8 +82,9 @@ class Tape:
         targets = None if settings.constraints is None else settings.constraints @ G
         rest = G - self._applied(self._view, _product(problem.scaled, G), targets)
         if problem.penalty is not None:
-            pulled = _product(problem.penalty, settings.damp * _product(problem.penalty, G), adjoint=True)
-            rest = rest - self._covariance(settings.damp * pulled)
+            damp = float(settings.damp)
+            pulled = _product(problem.penalty, damp * _product(problem.penalty, G), adjoint=True)
+            rest = rest - self._covariance(damp * pulled)
         return rest
 
 

@@ -41,7 +41,10 @@ def test_answer_is_within_its_estimate(cases):
 
 def test_inverse_and_adjoint(cases):
     for case in cases:
-        P, g = pickle.loads(pickle.dumps(px.pinv(case.M, **case.options))), case.normal(case.M.shape[1])
+        P, g = (
+            pickle.loads(pickle.dumps(px.pinv(case.M, rtol=1e-7, **case.options))),
+            case.normal(case.M.shape[1]),
+        )
         assert error(P.toarray(), case.inverse) < 1e-8
         assert error(P.H @ g, case.inverse.conj().T @ g) < 1e-8
         assert error(P.T @ g, case.inverse.T @ g) < 1e-8

@@ -24,7 +24,7 @@ def autoregressive(size, rho):
 
 @pytest.fixture
 def selections(monkeypatch):
-    """Selected inversion is tried however small the problem. The list has the share of entries that it gave."""
+    """Selected inversion is always tried. The list has the share of entries that it gave."""
     shares, confirmed = [], selection._confirmed
 
     def counted(*arguments):

@@ -23,7 +23,7 @@ def panel(seed, field=float):
 
 
 def exact_inverse(M):
-    """By an SVD in even units. The covariates are in no null vector, so their units do not move the least norm."""
+    """By an SVD in even units. No null vector has the covariates, so the least norm stays."""
     units = np.ones(M.shape[1])
     units[:3] = np.linalg.norm(M[:, :3], axis=0) / 10
     return la.pinv(M / units, rtol=1e-11) / units[:, None]

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from adjusted import CUT, adjustment, error, gradient
 
 import proxinv_sparse as px
+from proxinv_sparse._driver import setups
 from proxinv_sparse.autodiff import torch_lstsq
 
 torch = pytest.importorskip("torch")
@@ -64,7 +65,9 @@ def test_layouts_and_types(layout, dtype):
     assert error(M.grad.to_dense().numpy(), dense.grad.numpy() * stored) < 1e-4
 
 
-def test_backward_reuses_the_set_up_and_ignores_later_changes(factors_made):
+def test_backward_reuses_the_set_up_and_ignores_later_changes(monkeypatch):
+    factors_made, prepared = [], setups.prepared
+    monkeypatch.setattr(setups, "prepared", lambda *given: factors_made.append(1) or prepared(*given))
     G, g = gradient(6), np.arange(36.0) ** 2
     P, d = px.pinv(G, inner="direct"), leaf(np.arange(60.0))
     x, made = torch_lstsq(P, d), len(factors_made)
