@@ -89,10 +89,8 @@ class Saddle:
         is_rounded = (design.roots is not None and design.roots.rounds) or np.any(data_error)
         if is_rounded and (setup := bounding_setup(self.driver, outcome, goal, budget)):
             # K's least singular value is at most the square of that of A on the null space of C.
-            turned = blocks.norms(outcome.X[self.x]) + (0.0 if block.X0 is None else blocks.norms(block.X0))
-            turned *= design.rounding * (wanted is self.x and setup.right.present)
-            add_error(outcome, (data_error + turned) / setup.sigma_min**0.5)
-            add_error(outcome, self._rounding_effect(block.D, outcome.X, wanted, setup, goal, budget))
+            given = data_error / setup.sigma_min**0.5
+            add_error(outcome, given + self._rounding_effect(block, outcome.X, wanted, setup, goal, budget))
         return replace(outcome, nullity=None, singular=False)
 
     def _without_x(self, outcome: Outcome) -> ndarray:
@@ -114,12 +112,15 @@ class Saddle:
         return is_short & (abs(self.K.residual(B, Z, precise=True)) <= rounding).all(axis=0)
 
     def _rounding_effect(
-        self, B: ndarray, Z: ndarray, wanted: slice, setup: Setup, goal: Goal, budget: Budget
+        self, block: Block, Z: ndarray, wanted: slice, setup: Setup, goal: Goal, budget: Budget
     ) -> ndarray:
-        """Of weighting A and d. Small errors E in K and e in b move z by K†(e - E z + K†E r)."""
-        design, R, size = self.design, self.K.residual(B, Z, precise=True), blocks.norms(Z[wanted])
-        moved = design.rounding * (blocks.norms(Z) + blocks.norms(R) / setup.sigma_min)
-        bound = (moved + design.weight_error * blocks.norms(Z) + EPS * blocks.norms(B)) / setup.sigma_min
+        """Of weighting A and d. With Π for the projector on the null space, small errors E in K and e in b
+        move z by K†(e - E z + K†E r) + Π E K†(z - z0)."""
+        design, B, size = self.design, block.D, blocks.norms(Z[wanted])
+        R, travelled = self.K.residual(B, Z, precise=True), Z if block.X0 is None else Z - block.X0
+        moved = blocks.norms(Z) + blocks.norms(R) / setup.sigma_min + blocks.norms(travelled)
+        moved = design.rounding * moved + design.weight_error * blocks.norms(Z) + EPS * blocks.norms(B)
+        bound = moved / setup.sigma_min
         if (bound <= AFFORDABLE * goal.rtol * size).all():
             return bound
 
@@ -134,6 +135,12 @@ class Saddle:
         moves = solved(np.hstack([errors(Z) - halfway.X, of_data]))
         lengths = (blocks.norms(moves.X[wanted]) + moves.error).reshape(-1, size.size)
         measured = lengths[0] + lengths[1:].max(axis=0) + halfway.error / setup.sigma_min
+        if wanted is self.x and setup.right.present:
+            back = solved(self.placed(travelled[self.x], self.x))
+            tilts = errors(back.X)
+            if projector := setup.right.projector:
+                tilts -= projector.removed_from(tilts, budget)
+            measured += blocks.norms(tilts[self.x]) + design.rounding * back.error
         return np.fmin(bound, np.where(measured > FIRST_ORDER * size, np.inf, measured))
 
 
