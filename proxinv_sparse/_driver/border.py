@@ -6,9 +6,8 @@ import numpy as np
 from numpy import ndarray
 
 from .._algebra.matrix import Matrix
-from .._algebra.status import RouteFailed
 from .._proximal.setup import Setup
-from .._rank.bordered import DependentBorder, Split, first_bordered
+from .._rank.bordered import Split, bordered
 from .._rank.effects import dense_columns
 from .._runtime.budget import Budget
 from .._solvers.system import SolverOptions, System
@@ -30,29 +29,19 @@ def border_of(system: System) -> ndarray:
 
 
 def _stands_alone(tall: Matrix, j: int) -> bool:
-    """An intercept is likely part of a null vector. So is one level of a factor, whose rows are no longer
-    than the others."""
+    """The levels of a factor are many, and do well among the rest. Their rows are no longer than the others."""
     columns, starts, height = tall.adjoint.csr, tall.csr.indptr, tall.shape[0]
-    span = slice(columns.indptr[j], columns.indptr[j + 1])
-    rows, values = columns.indices[span], columns.data[span]
-    if rows.size == height:
-        return bool((values != values[0]).any())
+    rows = columns.indices[columns.indptr[j] : columns.indptr[j + 1]]
     entries = int((starts[rows + 1] - starts[rows]).sum())
-    return entries / rows.size > (tall.csr.nnz - entries) / (height - rows.size) + 0.5
+    return rows.size == height or entries / rows.size > (tall.csr.nnz - entries) / (height - rows.size) + 0.5
 
 
 def without_border(
     system: System, setups_of: Callable[[System], Iterator[Setup]], budget: Budget
 ) -> Setup | None:
-    """None if M has no border, or if the rest has no clear rank."""
-    border, options = border_of(system), SolverOptions(system.options.inner, solves=system.options.solves)
-    while border.size:
-        split = Split.of(system.tall.entries, border)
-        try:
-            on_rest = next(setups_of(System(split.S, options)), None)
-            return on_rest and first_bordered(split, on_rest, budget).oriented(system.wide)
-        except DependentBorder as error:
-            border = error.independent
-        except RouteFailed:
-            break
-    return None
+    """None if M has no border. Raises `RouteFailed`."""
+    if not (border := border_of(system)).size:
+        return None
+    split, options = Split.of(system.tall.entries, border), system.options
+    on_rest = next(setups_of(System(split.S, SolverOptions(options.inner, solves=options.solves))), None)
+    return on_rest and bordered(split, on_rest, budget).oriented(system.wide)

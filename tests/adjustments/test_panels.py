@@ -76,6 +76,24 @@ def test_wide_matrix_start_and_tight_tolerance():
     assert px.pinv(M).null_space().shape == (M.shape[1], 2)
 
 
+@pytest.mark.parametrize("field", [float, complex])
+@pytest.mark.parametrize("alone", [False, True])
+def test_dense_columns_that_depend_on_the_others(field, alone):
+    """An intercept, an absorbed column and a rounded sum of others, with or without columns that count."""
+    rng, _, effects, level = panel(3)
+    X = normal(rng, field, ROWS, 2)
+    dense = [np.ones(ROWS), 1 + level / 70] + ([] if alone else [X, X @ [0.3, 1 / 7] + level / 99])
+    M = sp.hstack([sp.csr_array(np.column_stack(dense)), effects, effects[:, :150]], format="csr")
+    P, inverse = px.pinv(M), la.pinv(M.toarray(), rtol=1e-11)
+    y, x0 = normal(rng, field, ROWS), normal(rng, field, M.shape[1]) / 10
+    for result, exact in (
+        (P.solve(y, x0=x0), x0 + inverse @ (y - M @ x0)),
+        (P.H.solve(x0), inverse.conj().T @ x0),
+    ):
+        assert result.converged and "dense columns" in result.method
+        assert error(result.x, exact) <= result.error_estimate + 1e-12
+
+
 @pytest.mark.parametrize("share", [1e-3, 1e-7])
 def test_a_covariate_that_is_all_but_absorbed_is_kept(share):
     """The data fit exactly, so the slope is known."""
