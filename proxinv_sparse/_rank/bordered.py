@@ -103,17 +103,32 @@ class BorderedStepper:
 
         def whole(part: ndarray, columns: ndarray) -> ndarray:
             if self.is_adjoint:
-                return split.scale * part + term.Q @ amounts[:, columns]
+                delta = term.Q @ amounts[:, columns]
+                blocks.add_multiples(delta, np.full(columns.size, split.scale), part)
+                return delta
             delta = term.V @ (amounts[:, columns] - term.overlap.conj().T @ part)
             delta[split.rest] += split.scale * part
             return null.removed_from(delta)
 
+        along = blocks.norms(amounts)
+        needs_delta = bool(np.isinf(rule.tolerance(np.zeros(1, int), np.ones(1)))[0])
+
         def accepts(candidate: Candidate) -> ndarray:
-            delta, error = whole(candidate.delta, candidate.columns), 2 * split.scale * candidate.error
+            error = 2 * split.scale * candidate.error
+            longest = split.scale * candidate.size + along[candidate.columns] * (
+                1 if self.is_adjoint else term.gain
+            )
+            if not (needs_delta or rule.accepts(replace(candidate, size=longest, error=error)).any()):
+                return np.zeros(error.size, bool)
+            delta = whole(candidate.delta, candidate.columns)
             return rule.accepts(replace(candidate, delta=delta, size=blocks.norms(delta), error=error))
 
-        step = on_S.stepper.step(residual, on_S.shift, Rule(accepts, measured=rule.measured), budget)
-        length, data, along = blocks.norms(step.delta), blocks.norms(residual.value), blocks.norms(amounts)
+        if residual.value.any():
+            step = on_S.stepper.step(residual, on_S.shift, Rule(accepts, measured=rule.measured), budget)
+        else:  # as for the rows of M† that belong to X
+            nothing = np.zeros((split.S.shape[not self.is_adjoint], R.shape[1]), R.dtype)
+            step = InnerStep.of_factor(nothing, 0 * along, 0 * along, 1, along >= 0)
+        length, data = blocks.norms(step.delta), blocks.norms(residual.value)
         strayed = (on_S.right.angle + EPS) * length
         leak = on_S.left.leak + (on_S.left.angle / on_S.sigma_min if on_S.left.misprojections else 0.0)
         error = step.error + on_S.remaining * (length + step.error) + leak * data + strayed
