@@ -53,9 +53,9 @@ def test_the_check_sees_each_spelling(source, found):
 
 
 def test_the_top_level_holds_only_the_public_interface():
-    assert {path.stem for path in PACKAGE.glob("*.py")} == {"__init__", "__main__", "_version"}
+    assert {path.stem for path in PACKAGE.glob("*.py")} == {"__init__", "__main__", "_version", "autodiff"}
     packages = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
     assert {name for name in packages if not name.startswith("_")} == {"fem"}
-    assert {name for name in dir(px) if not name.startswith("_")} - {"fem"} == set(px.__all__) - {
+    assert {name for name in dir(px) if not name.startswith("_")} - {"autodiff", "fem"} == set(px.__all__) - {
         "__version__"
     }
