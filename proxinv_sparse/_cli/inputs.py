@@ -103,7 +103,7 @@ class Inputs:
         arguments = self._arguments
         keywords = {"decimal": arguments.decimal, "max_bytes": arguments.max_bytes}
         keywords |= {name: said[role] for name, said in self._said.items() if role in said}
-        if reader is not read_matrix:
+        if reader in (read_rhs, _read_weights):
             keywords["matrix"] = self._paths["matrix"]
         path = self._paths[role]
         try:

@@ -29,7 +29,7 @@ def border_of(system: System) -> ndarray:
 
 
 def _stands_alone(tall: Matrix, j: int) -> bool:
-    """The levels of a factor are many, and do well among the rest. Their rows are no longer than the others."""
+    """The many levels of a factor do well among the rest. Their rows are no longer than the others."""
     columns, starts, height = tall.adjoint.csr, tall.csr.indptr, tall.shape[0]
     rows = columns.indices[columns.indptr[j] : columns.indptr[j + 1]]
     entries = int((starts[rows + 1] - starts[rows]).sum())

@@ -121,7 +121,8 @@ class Saddle:
         moved = blocks.norms(Z) + blocks.norms(R) / setup.sigma_min + blocks.norms(travelled)
         moved = design.rounding * moved + design.weight_error * blocks.norms(Z) + EPS * blocks.norms(B)
         bound = moved / setup.sigma_min
-        if (bound <= AFFORDABLE * goal.rtol * size).all():
+        # An error in s has yet to be multiplied by the weights, so it is always measured.
+        if wanted is self.x and (bound <= AFFORDABLE * goal.rtol * size).all():
             return bound
 
         def errors(Z: ndarray) -> ndarray:

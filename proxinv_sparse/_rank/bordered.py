@@ -179,7 +179,7 @@ def bordered(split: Split, on_S: Setup, budget: Budget, rtol: float = _ROUGH) ->
 
 
 def _term(split: Split, on_S: Setup, rtol: float, budget: Budget) -> tuple[_Term, ndarray, ndarray]:
-    """With a guess at the null vector of each column that is left out, and its part in the null space of S."""
+    """With a guess at the null vector of each column left out, and its part in the null space of S."""
     S, X = split.S, split.M.adjoint.csr[split.border].conj().T.toarray(order="C")
     exponents = -np.frexp(blocks.peaks(X))[1]
     X = blocks.times_power_of_two(X, exponents)
