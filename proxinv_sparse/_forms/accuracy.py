@@ -14,7 +14,7 @@ from .._proximal.task import Goal, Outcome
 from .._runtime.budget import Budget
 
 # The share of rtol that an inner solve is given at first, and how often it is asked for more.
-_FIRST_SHARE, _TRIES = 0.25, 3
+_FIRST_SHARE, _TRIES = 0.25, 4
 
 
 def bounding_setup(driver: Driver, outcome: Outcome, goal: Goal, budget: Budget) -> Setup | None:
@@ -53,10 +53,12 @@ def judged(outcome: Outcome, goal: Goal) -> Outcome:
 def tightened(attempt: Callable[[Goal], Outcome], goal: Goal) -> Outcome:
     """Where the way back magnifies an error by an amount that only the answer shows."""
     rtol = _FIRST_SHARE * goal.rtol
-    for _ in range(_TRIES):
+    for k in range(_TRIES):
         outcome = attempt(replace(goal, rtol=rtol))
         short = ~outcome.failed & (outcome.estimate > goal.rtol)
         if goal.has_own_stop or not short.any() or rtol <= 2 * EPS:
             break
-        rtol = max(2 * EPS, rtol * _FIRST_SHARE * goal.rtol / min(outcome.estimate[short].max(), 1.0))
+        # A solve that was already better than it was asked to be gains nothing, so each cut is deeper.
+        cut = _FIRST_SHARE * goal.rtol / min(outcome.estimate[short].max(), 1.0)
+        rtol = max(2 * EPS, rtol * cut ** (k + 1))
     return judged(outcome, goal)
