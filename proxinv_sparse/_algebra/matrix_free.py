@@ -28,6 +28,7 @@ class Traits:
     is_hermitian: bool = False
     takes_blocks: bool = False  #: it offers a `matmat` of its own
     is_only_real_linear: bool = False
+    has_adjoint: bool = True
 
 
 class MatrixFree(Operator):
@@ -43,6 +44,7 @@ class MatrixFree(Operator):
         self.shape, self.dtype, self.traits, self.space = shape, dtype, traits, space
         self._forward, self._backward = forward, backward
         self.is_only_real_linear = traits.is_only_real_linear
+        self.has_adjoint = traits.has_adjoint or shape[0] != shape[1]
 
     def apply(self, X: ndarray, out: ndarray | None = None) -> ndarray:
         image = self._forward(blocks.seen_by(self.dtype, X)).view(X.dtype)

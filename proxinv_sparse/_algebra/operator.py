@@ -115,6 +115,8 @@ class Operator(ABC):
     compensates = False
     #: It takes complex vectors, but M(ix) is not iMx.
     is_only_real_linear = False
+    #: Otherwise a product with the adjoint raises `NoAdjoint`.
+    has_adjoint = True
 
     def apply_add(self, X: ndarray, a: float, B: ndarray, b: float, out: ndarray | None = None) -> ndarray:
         """a M X + b B"""
@@ -140,7 +142,7 @@ class Operator(ABC):
     def power_norm(self, rounds: int, settled: float = 0.0) -> float:
         """‖M‖₂ from below, by power iteration on MᴴM."""
         start, estimate = self.random(1, "norm"), 0.0
-        growths = power_iteration((self.apply, self.adjoint.apply), start, self.space)
+        growths = power_iteration((self.apply, self.oriented(self.has_adjoint).apply), start, self.space)
         for growth in islice(growths, 1, 2 * rounds, 2):
             previous, estimate = estimate, float(growth[0])
             if math.isclose(previous, estimate, rel_tol=settled):

@@ -108,3 +108,16 @@ class Unresolved(RouteFailed):
 
 class Unstable(Unresolved):
     """Elimination met a zero pivot, or the factor is too poor for refinement to mend."""
+
+
+class NoAdjoint(TypeError):
+    """A product with the adjoint was asked of an operator that offers none."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "M has no rmatvec, and this solve needs products with its adjoint. Without them M must be square "
+            "and prove regular, with no damping or weights. If it is Hermitian semidefinite, say structure='psd'."
+        )
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return TypeError, (str(self),)

@@ -19,6 +19,12 @@ def _file(text: str) -> dict[str, Any]:
 _GROUPS: dict[str, dict[str, dict[str, Any]]] = {
     "the answer": {
         "rtol": _number("R", "wanted relative error of each column, not a residual (default 1e-8)"),
+        "atol": _number("A", "an absolute error of x that is also enough"),
+        "verify": {
+            "action": BooleanOptionalAction,
+            "help": "probe for small singular values (the default), or not",
+        },
+        "guess": _file("a vector near the answer; it saves iterations and does not change the answer"),
         "x0": _file("the start; the answer is the solution nearest to it"),
         "mass": _file("a positive definite matrix in whose norm x is least"),
         "rcond": _number("R", "singular values below R times the largest count as zero"),

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from .._interface.convergence_plot import MOST_MARKERS, add_legend, draw_errors, drawable, marker_size
 from .._interface.result import Result
 from .._io.atomic import atomic_write, check_writable
 from .._runtime.extras import import_extra
 
 _SUFFIXES = (".png", ".svg", ".pdf", ".eps", ".jpg", ".jpeg")
-# More markers than this run together.
-_MOST_MARKERS = 30
 # About as many as a panel has pixels for: points along a line, and cells along a side of the matrix.
 _MOST_POINTS, _MOST_CELLS = 2000, 200
 
@@ -41,17 +40,14 @@ def history_figure(matrix: Any, rhs: np.ndarray, result: Result, rtol: float) ->
     estimate = np.max(result.error_estimate, initial=0)
     figure.suptitle(f"Route {result.inner}: {result.status.value}, error estimate {estimate:.1e}{several}")
     (errors, second), (answer, fit) = figure.subplots(2, 2)
-    _draw_errors(errors, result, rtol)
+    draw_errors(errors, result.history, rtol)
     if len(result.history) > 1:
         _draw_norms(second, result)
     else:
         _draw_matrix(second, matrix)
     _draw_answer(answer, fit, matrix, rhs, result)
     for axes in figure.axes:
-        axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-        if axes.lines:
-            axes.grid(alpha=0.25)
-            axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
+        add_legend(axes)
     return figure
 
 
@@ -65,7 +61,7 @@ def _draw_matrix(axes: Any, matrix: Any) -> None:
     np.maximum.at(cells, (rows, columns), abs(entries.data))
     axes.set(xlabel="column", ylabel="row")
     axes.set_title(f"M: {height:,} x {width:,}, {matrix.nnz:,} entries", fontsize="medium")
-    if np.isfinite(sizes := _drawable(cells)).any():
+    if np.isfinite(sizes := drawable(cells)).any():
         extent = -0.5, width - 0.5, height - 0.5, -0.5
         image = axes.imshow(sizes, norm="log", extent=extent, aspect="auto", interpolation="nearest")
         axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.03, 1)), label="size of entry")
@@ -82,8 +78,8 @@ def _draw_answer(answer: Any, fit: Any, matrix: Any, rhs: np.ndarray, result: Re
     for label, part in parts.items():
         _draw_entries(answer, part, label=label + which)
     answer.set(xlabel="unknown")
-    _draw_entries(fit, _drawable(abs(rhs)), ".", color="C7", label="|d|")
-    _draw_entries(fit, _drawable(abs(rhs - matrix @ x)), ".", color="C2", label="|d - M x|")
+    _draw_entries(fit, drawable(abs(rhs)), ".", color="C7", label="|d|")
+    _draw_entries(fit, drawable(abs(rhs - matrix @ x)), ".", color="C2", label="|d - M x|")
     fit.set(xlabel="row")
     if any(np.isfinite(line.get_ydata()).any() for line in fit.lines):
         fit.set(yscale="log")
@@ -96,57 +92,13 @@ def _draw_entries(axes: Any, values: np.ndarray, style: str = "-", **looks: Any)
         starts = places[:: 2 * values.size // _MOST_POINTS]
         extremes = [extreme.reduceat(values, starts) for extreme in (np.fmin, np.fmax)]
         places, values = starts.repeat(2), np.column_stack(extremes).ravel()
-    few = values.size <= _MOST_MARKERS
+    few = values.size <= MOST_MARKERS
     axes.plot(places, values, ".-" if few else style, linewidth=0.8, markersize=6 if few else 2.5, **looks)
-
-
-def _draw_errors(axes: Any, result: Result, rtol: float) -> None:
-    history = result.history
-    ends = np.cumsum([0, *(step.inner_iterations for step in history)])
-    iterations, residuals = _inner_residuals(result, ends)
-    if np.isfinite(residuals).any():
-        marker = "." if residuals.size <= _MOST_MARKERS else None
-        axes.plot(iterations, residuals, marker=marker, linewidth=1, label="residual of the step's system")
-    estimates = _drawable([step.error_estimate for step in history])
-    if np.isfinite(estimates).any():
-        label = "error estimate after a step"
-        axes.plot(ends[1:], estimates, "C3o", markersize=_marker_size(result), label=label)
-    axes.axhline(rtol, color="gray", linestyle="--", linewidth=1, label="rtol")
-    changes = [k for k in range(1, len(history)) if history[k].inner != history[k - 1].inner]
-    for k in [0, *changes] if changes else ():
-        axes.axvline(ends[k], color="gray", linestyle=":", linewidth=1)
-        axes.text(ends[k], 0.02, history[k].inner, rotation=90, transform=axes.get_xaxis_transform())
-    span = max(ends[-1], 1)
-    axes.set(
-        xlabel="inner iterations", ylabel="relative size", yscale="log", xlim=(-0.03 * span, 1.06 * span)
-    )
-    bottom, top = axes.get_ylim()
-    axes.set_ylim(min(bottom, rtol / 10), max(top, 1))
-
-
-def _inner_residuals(result: Result, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The traces of all steps end to end. Each is relative to the start of its own step."""
-    points: list[tuple[float, float]] = []
-    for start, step in zip(starts, result.history, strict=False):
-        points += [(start + iteration, residual) for iteration, residual in ((0, 1.0), *step.inner_trace)]
-        points.append((np.nan, np.nan))  # each step has its own subproblem, so the line breaks
-    iterations, residuals = np.reshape(points, (-1, 2)).T
-    return iterations, _drawable(residuals)
 
 
 def _draw_norms(axes: Any, result: Result) -> None:
     steps = np.arange(1, len(result.history) + 1)
     axes.set(xlabel="proximal step", yscale="log", xlim=(0.5, steps.size + 0.5))
     for name, style in ("step_norm", "C1o-"), ("residual_norm", "C2s-"):
-        sizes = _drawable([getattr(step, name) for step in result.history])
-        axes.plot(steps, sizes, style, markersize=_marker_size(result), label=name.replace("_", " "))
-
-
-def _marker_size(result: Result) -> float:
-    return 6 if len(result.history) <= _MOST_MARKERS else 2
-
-
-def _drawable(sizes: Any) -> np.ndarray:
-    """A logarithmic axis has no place for 0 or infinity, and overflows near them."""
-    sizes = np.array(sizes, float)
-    return np.where((sizes > 1e-200) & (sizes < 1e200), sizes, np.nan)
+        sizes = drawable([getattr(step, name) for step in result.history])
+        axes.plot(steps, sizes, style, markersize=marker_size(result.history), label=name.replace("_", " "))

@@ -10,6 +10,7 @@ INPUTS = (
     "matrix",
     "rhs",
     "x0",
+    "guess",
     "noise",
     "preconditioner",
     "null_space",

@@ -2,7 +2,7 @@
 
 scale       `System` equilibrates M, and has its normal form for the iterative solvers
 choose      `Chooser` picks a solver by the `Rules`
-set up      `prepared` has it set up, finds the null spaces with it and bounds σ
+set up      a `Draft` has it set up, and then finds the null spaces with it and bounds σ
 iterate     `Run` drives the proximal loop, and bounds the error after each step
 report      the `Outcome` keeps the best that was reached for each column
 """
@@ -33,6 +33,8 @@ from .setups import Search, Setups
 _COURTESY_ITERATIONS = 500
 # From this many columns, a set-up's variant for blocks is tried first.
 _WIDE_BLOCK = 8
+# A guess that fits this many times worse than the start is not used. A rough one may fit badly and yet be near.
+_POOR_GUESS = 1e3
 # The answer is called zero only if x fits less than this share of d, and is shorter than this times ‖d‖/‖M‖.
 _UNFITTED, _VANISHING = 2e-15, 1e-6
 
@@ -59,8 +61,8 @@ class Driver:
     def oriented(self, adjoint: bool) -> Self:
         return replace(self, adjoint=self.adjoint != adjoint)
 
-    def search(self, columns: int, budget: Budget) -> Search:
-        return Search(self.setups, self.adjoint, columns, budget)
+    def search(self, columns: int, budget: Budget, verifies: bool = True) -> Search:
+        return Search(self.setups, self.adjoint, columns, budget, verifies)
 
     def sharpest(self, budget: Budget, columns: int = 1) -> Setup:
         """The first set-up, with its bases and its bound on σ refined. Raises `RouteFailed`."""
@@ -112,13 +114,14 @@ class Driver:
             return
 
     def _escalate(self, block: Block, goal: Goal, budget: Budget, outcome: Outcome, pending: ndarray) -> None:
-        search, attempted = self.search(goal.columns, budget), False
+        search, attempted = self.search(goal.columns, budget, goal.verifies), False
         wide = block.width >= _WIDE_BLOCK and not goal.follows_paper
         for setup in (one for found in search for one in (wide and found.for_blocks, found) if one):
             if _is_too_rough(setup, block.D, goal.rtol, self.operator.norm):  # its sharper form comes next
                 continue
             taken, attempted = len(outcome.history), True
-            pending = self._attempt(setup, block, goal, budget, outcome, pending)
+            pending = self._attempt(setup, block, goal, replace(budget, trial=search.trial), outcome, pending)
+            block = _carrying(block, outcome, goal)
             ends = set(outcome.ends[pending])
             if not ends or OUT_OF_BUDGET in ends or goal.follows_paper:
                 return
@@ -128,7 +131,8 @@ class Driver:
                 budget.iterations - sum(one.inner_iterations for one in outcome.history[taken:])
             )
         if not attempted:
-            setup = replace(search.doubted or unprobed(self.operator, None), failure=search.failure)
+            setup = search.doubted or search.unfinished(budget) or unprobed(self.operator, None)
+            setup = replace(setup, failure=search.failure)
             pending = self._attempt(setup, block, goal, budget, outcome, pending)
         if search.is_out_of_time:  # a set-up that was cut short might have done better
             outcome.ends[pending] = OUT_OF_BUDGET if attempted else UNPROBED
@@ -140,12 +144,32 @@ class Driver:
         part = block.narrowed(pending)
         if part.X0 is not None and not (setup.right.present or goal.follows_paper or part.noise is not None):
             part = self._without_poor_starts(part)
-        result = Run(self.operator, setup, part, goal).to_end(budget)
-        if part.noise is None and result.failed.any():
+        begun = part
+        if part.guess is not None and goal.mu is None and part.noise is None:
+            begun = self._from_the_guess(part, setup.right, budget)
+        result = Run(self.operator, setup, begun, goal).to_end(budget)
+        if part.noise is None and result.failed.any() and self.operator.has_adjoint:
             vanishing = np.flatnonzero(result.failed & self._answer_is_zero(part, setup, result))
             result.settle_at_zero(vanishing, self.operator.space.norms(part.D)[vanishing])
         outcome.absorb(pending, result)
         return pending[result.failed]
+
+    def _from_the_guess(self, block: Block, null_space: NullSpace, budget: Budget) -> Block:
+        """The answer keeps the null part of the start, so the guess gives only the rest."""
+        assert block.guess is not None
+        start, norms = np.zeros_like(block.guess) if block.X0 is None else block.X0, self.operator.space.norms
+        if not null_space.present:
+            guess = block.guess
+        elif null_space.projector is None:
+            return block
+        else:
+            try:
+                guess = start + null_space.projector.removed_from(block.guess - start, budget)
+            except (OutOfTime, RouteFailed):
+                return block
+        misfit = norms(block.D if block.X0 is None else self.operator.residual(block.D, start))
+        is_better = norms(self.operator.residual(block.D, guess)) <= _POOR_GUESS * misfit
+        return replace(block, X0=np.where(is_better, guess, start)) if is_better.any() else block
 
     def _without_poor_starts(self, block: Block) -> Block:
         """Where the answer is unique, a start that fits worse than zero only adds rounding."""
@@ -175,7 +199,7 @@ class Driver:
     def _with_given_mu(self, block: Block, goal: Goal, budget: Budget, estimates: bool) -> Setup:
         known, failure = None, None
         # On the ill-posed problems that noise is for, a probe would never end.
-        if estimates or (is_preconditioned(self.system) and block.noise is None):
+        if (estimates and goal.verifies) or (is_preconditioned(self.system) and block.noise is None):
             try:
                 limited = budget.at_most(_COURTESY_ITERATIONS if goal.has_own_stop else np.inf)
                 known = self.sharpest(limited, goal.columns)
@@ -190,6 +214,14 @@ class Driver:
             return unprobed(self.operator, UNPROBED)
         except RouteFailed as error:
             return unprobed(self.operator, error.failure)
+
+
+def _carrying(block: Block, outcome: Outcome, goal: Goal) -> Block:
+    """The next set-up starts from what the last has reached, unless that is known to be far off."""
+    is_of_use = (outcome.estimate < 1) | (not goal.verifies)
+    if not is_of_use.any():
+        return block
+    return replace(block, guess=np.where(is_of_use, outcome.X, 0 if block.guess is None else block.guess))
 
 
 def _is_too_rough(setup: Setup, D: ndarray, rtol: float, norm: float) -> bool:

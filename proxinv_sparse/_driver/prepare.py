@@ -12,7 +12,6 @@ from .._algebra.gram import Gram
 from .._algebra.matrix import without_zeros
 from .._algebra.status import SCALING_CHANGES_RANK, NotSemidefinite, Unresolved
 from .._factors.backend import Factor, Pins
-from .._runtime.budget import Trial
 from .._krylov.square import SquareStepper
 from .._proximal.setup import Setup
 from .._rank import loads, ritz
@@ -29,7 +28,8 @@ from .._rank.shifted import by_shifted_iteration
 from .._rank.short import redundant_constraints, short_projectors
 from .._rank.sigma import with_sharper_bound
 from .._rank.stray import stray_rows
-from .._runtime.budget import Budget
+from .._rank.unverified import unverified
+from .._runtime.budget import Budget, Trial
 from .._solvers.cg import FEW_NULL_VECTORS, MANY_NULL_VECTORS
 from .._solvers.solver import ByAugmentedFactor, ByCG, ByFactor, ByShiftedFactor, Solver
 from .._solvers.system import System
@@ -38,39 +38,65 @@ from .._solvers.system import System
 _NONE_IS_FAINT = 1e3
 
 
-def prepared(
-    system: System, solver: Solver, columns: int, found: ndarray | None, trial: Trial, budget: Budget
-) -> Setup:
-    """`found` are null vectors that an earlier solver met. Raises `RouteFailed`."""
-    own = solver.system  # M itself, or its normal form
-    scaling, units = (one and one.oriented(own.wide) for one in (own.scaling, own.units))
-    context = Context(
-        own.tall, own.cut, scaling, (own.options.null_candidates, found), own.options.sigma_min, units
-    )
-    match solver.setup(columns, trial, budget):
-        case ByCG(stepper, graph) if solver.basis_pays:
-            setup = ritz.with_basis(context, stepper, graph, solver.basis_pays, budget)
-        case ByCG(stepper):
-            setup = ritz.without_basis(context, stepper, budget)
-        case SquareStepper() as stepper:
-            setup = loads.by_random_loads(
-                context, _without_short_vectors(own, stepper, budget), solver.basis_pays, budget
+class Draft:
+    """A solver that has been set up, before anything is known of the rank. Raises `RouteFailed`."""
+
+    def __init__(self, system: System, solver: Solver, columns: int, trial: Trial, budget: Budget) -> None:
+        self._system, self._solver, self._trial = system, solver, trial
+        self._steps = solver.setup(columns, trial, budget)
+        self._method = solver.method  # which a preconditioner may just have added to
+
+    def _context(self, found: ndarray | None = None) -> Context:
+        own = self._solver.system  # M itself, or its normal form
+        scaling, units = (one and one.oriented(own.wide) for one in (own.scaling, own.units))
+        candidates, options = (own.options.null_candidates, found), own.options
+        return Context(
+            own.tall, own.cut, scaling, candidates, options.sigma_min, units, options.has_sharp_bound
+        )
+
+    def verified(self, found: ndarray | None, budget: Budget) -> Setup:
+        """With its null spaces and a bound on σ. `found` are null vectors that an earlier solver met."""
+        context, solver, own = self._context(found), self._solver, self._solver.system
+        match self._steps:
+            case ByCG(stepper, graph) if solver.basis_pays:
+                setup = ritz.with_basis(context, stepper, graph, solver.basis_pays, budget)
+            case ByCG(stepper):
+                setup = ritz.without_basis(context, stepper, budget)
+            case SquareStepper() as stepper:
+                stepper = _without_short_vectors(own, stepper, budget)
+                setup = loads.by_random_loads(context, stepper, solver.basis_pays, budget)
+            case ByFactor() as factor:
+                setup = factor.first_stable(partial(_from_pivots, own, factor, self._trial, budget))
+            case ByShiftedFactor(solves, shift):
+                setup = by_shifted_iteration(context, solves, shift, budget)
+            case ByAugmentedFactor(first_stable):
+                setup = by_sign_series(context, first_stable, budget)
+        setup = self._named(setup, budget)
+        if own.units is not None:
+            worthwhile = MANY_NULL_VECTORS if solver.inner == "direct" else FEW_NULL_VECTORS
+            setup = in_callers_units(
+                self._system.operator, own.operator, own.units, setup, worthwhile, budget
             )
-        case ByFactor() as factor:
-            setup = factor.first_stable(partial(_from_pivots, own, factor, trial, budget))
-        case ByShiftedFactor(solves, shift):
-            setup = by_shifted_iteration(context, solves, shift, budget)
-        case ByAugmentedFactor(first_stable):
-            setup = by_sign_series(context, first_stable, budget)
-    setup = setup.oriented(own.wide)
-    method, reusable = solver.method, solver.reusable(setup, budget)
-    if method == "sparse factor" and setup.right.present:  # its vanishing pivots were shifted to infinity
-        method = f"shifted {method}"
-    setup = setup.mapped(partial(replace, inner=solver.inner, method=method, reusable=reusable))
-    if own.units is not None:
-        worthwhile = MANY_NULL_VECTORS if solver.inner == "direct" else FEW_NULL_VECTORS
-        setup = in_callers_units(system.operator, own.operator, own.units, setup, worthwhile, budget)
-    return _with_faint_lines_named(system, setup, budget)
+        return _with_faint_lines_named(self._system, setup, budget)
+
+    def unverified(self, budget: Budget) -> Setup | None:
+        """None where steps cannot be taken without the rank: by a factor, under a cut, or in other units."""
+        own, steps = self._solver.system, self._steps
+        if own.units is not None or own.truncates:
+            return None
+        if isinstance(steps, ByCG):
+            return self._named(unverified(self._context(), steps.stepper, steps.graph, budget), budget)
+        if isinstance(steps, SquareStepper):
+            stepper = _without_short_vectors(own, steps, budget)
+            return self._named(unverified(self._context(), stepper, None, budget), budget)
+        return None
+
+    def _named(self, setup: Setup, budget: Budget) -> Setup:
+        solver, method, setup = self._solver, self._method, setup.oriented(self._solver.system.wide)
+        if method == "sparse factor" and setup.right.present:  # its vanishing pivots were shifted to infinity
+            method = f"shifted {method}"
+        reusable = solver.reusable(setup, budget)
+        return setup.mapped(partial(replace, inner=solver.inner, method=method, reusable=reusable))
 
 
 def _without_short_vectors(system: System, stepper: SquareStepper, budget: Budget) -> SquareStepper:

@@ -11,21 +11,32 @@ from numpy import ndarray
 
 from .._algebra.blocks import block_cost
 from .._algebra.recovery.recovered import DOUBLE_PRECISION, Recovered
-from .._algebra.status import DROWNED, INDEFINITE, NO_MEMORY, TOO_SLOW, UNPROBED, Failure, RouteFailed, Status
+from .._algebra.status import (
+    DROWNED,
+    INDEFINITE,
+    NO_MEMORY,
+    TOO_SLOW,
+    UNPROBED,
+    Failure,
+    NoAdjoint,
+    RouteFailed,
+    Status,
+)
 from .._proximal.setup import Setup
 from .._rank.doubts import STRAY_RCOND, stray_lines, with_advice
 from .._rank.padded import without_padding
 from .._rank.sigma import with_sharper_bound
-from .._runtime.budget import PROBE, Budget, OutOfTime
+from .._runtime.budget import PROBE, Budget, OutOfTime, Trial
 from .._runtime.once import Once
 from .._solvers.assembled import FoundEntries
 from .._solvers.choose import Chooser, GivenUp, Offer
+from .._solvers.factors import Direct
 from .._solvers.given_mu import Kept
 from .._solvers.rules import Rules
 from .._solvers.system import System
 from .border import without_border
 from .declared import honouring, misfit_of
-from .prepare import prepared
+from .prepare import Draft
 
 T = TypeVar("T")
 # A set-up that took the whole budget would leave the caller with no iterate at all.
@@ -78,9 +89,13 @@ class Setups:
 class Search:
     """One solve's way through the set-ups. Iterating gives those whose answers have an error estimate."""
 
-    def __init__(self, setups: Setups, adjoint: bool, columns: int, budget: Budget) -> None:
-        self._setups, self._adjoint = setups, adjoint
-        self._budget = replace(budget.share(_SET_UP_SHARE), iterations=_SET_UP_ITERATIONS * budget.iterations, phase=PROBE)
+    def __init__(
+        self, setups: Setups, adjoint: bool, columns: int, budget: Budget, verifies: bool = True
+    ) -> None:
+        self._setups, self._adjoint, self._verifies = setups, adjoint, verifies
+        self._budget = replace(
+            budget.share(_SET_UP_SHARE), iterations=_SET_UP_ITERATIONS * budget.iterations, phase=PROBE
+        )
         # Loads that come one at a time cost as much as a far wider block.
         columns = max(columns, 1 + round((setups.system.options.solves - 1) / (block_cost(2) - 1)))
         self._columns = 8 ** (
@@ -90,6 +105,15 @@ class Search:
         self._failure = TOO_SLOW
         self.doubted: Setup | None = None  #: one that steps, but whose answers have no estimate
         self.is_out_of_time = False
+        self.trial: Trial | None = None  #: for the solve itself to make, if no probe has
+        self._draft: Draft | None = None  #: the last that was made for the operator itself
+
+    def unfinished(self, budget: Budget) -> Setup | None:
+        """The solver that was being probed when the time ran out. It may still improve on the start."""
+        with suppress(OutOfTime, RouteFailed):
+            if self.is_out_of_time and self._draft and (setup := self._draft.unverified(budget)):
+                return setup.oriented(self._adjoint)
+        return None
 
     @property
     def failure(self) -> Failure:
@@ -123,10 +147,10 @@ class Search:
     def _from_the_opening(self) -> Iterator[Setup]:
         """Nothing is priced again for a solve that the opening serves."""
         openings = self._setups.openings
-        if (opening := openings.get(self._columns)) is not None:
+        if (opening := openings.get(self._columns) if self._verifies else None) is not None:
             yield opening
         for k, setup in enumerate(self._under_the_right_cut(self._setups.system, self._setups.kept.entries)):
-            if k == 0 and setup.failure is None and not self._is_hindered:
+            if k == 0 and setup.failure is None and self._verifies and not self._is_hindered:
                 openings.setdefault(self._columns, setup)
             if setup is not opening:
                 yield setup
@@ -192,8 +216,13 @@ class Search:
                 if made.null_vectors is not None:
                     found[solver.system] = made.null_vectors
             elif not (made.failure and solver.is_user_supplied):
+                self.trial = None if made.sigma_min else chooser.trial(offer)
                 yield made
-                chooser.note_shortfall(offer)
+                if self.trial and (chooser.given_up or solver.is_user_supplied):
+                    chooser.note_failure(offer, TOO_SLOW, chooser.given_up)
+                else:
+                    chooser.note_shortfall(offer)
+                self.trial = None
 
     def _next(self, chooser: Chooser) -> Offer | None:
         while True:
@@ -206,18 +235,23 @@ class Search:
         """A hierarchy or a factor is kept for any solve that picks it, and another outcome for like solves."""
         solver, setups, budget = offer.solver, self._setups, self._budget
 
+        is_own = system.operator is setups.system.operator
+        may_skip = is_own and not self._verifies and not isinstance(solver, Direct)
+
         def make() -> Setup:
-            setup = prepared(system, solver, self._columns, found, chooser.trial(offer), budget)
+            draft = Draft(system, solver, self._columns, chooser.trial(offer), budget)
+            self._draft = draft if is_own else None
+            if may_skip and (setup := draft.unverified(budget)):
+                return setup
+            setup = draft.verified(found, budget)
             return (
-                _unless_drowned(system, setup, system.operator.rounding, budget)
-                if system.matrix is None
-                else setup
+                setup if system.matrix else _unless_drowned(system, setup, system.operator.rounding, budget)
             )
 
-        key = solver, self._columns >= solver.many_columns
+        key = solver, self._columns >= solver.many_columns, may_skip
         if (kept := setups.made(key)) is not None:
             return kept
-        made = setups.outcome((solver, self._columns, offer.trials), make, budget, chooser)
+        made = setups.outcome((solver, self._columns, offer.trials, may_skip), make, budget, chooser)
         return made if isinstance(made, _Failed) or solver.inner == "cg" else self._once(key, lambda: made)
 
     def _note(self, system: System, offer: Offer, failure: Failure) -> None:
@@ -244,6 +278,8 @@ class Search:
             self._is_hindered, self._failure = True, NO_MEMORY
 
     def _of_operator(self, system: System, entries: Recovered, setup: Setup) -> Setup:
+        if setup.right.present and not system.operator.has_adjoint:  # its rounding could not be measured
+            raise NoAdjoint
         if not entries.is_faithful:
             return setup.mapped(
                 partial(replace, method=f"{setup.method}, whose entries were found from products")

@@ -162,6 +162,7 @@ class Constrained:
             weighed,
             D=B,
             X0=None if block.X0 is None else saddle.placed(block.X0, saddle.x),
+            guess=None,  # one for x alone says nothing of the multipliers
             observer=observer and (lambda record, Z, places: observer(record, Z[saddle.x], places)),
         )
 

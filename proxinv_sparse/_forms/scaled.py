@@ -1,7 +1,7 @@
 """The passage between the caller's units and the solver's, in which M and each column have sizes near 1."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
@@ -18,6 +18,8 @@ Observer = Callable[[Record, ndarray, ndarray], None]
 
 # Between these lengths no entry that matters has overflowed or underflowed.
 _SAFE_LENGTHS = 1e-280, 1e300
+# A guess with a larger entry, in the solver's units, is no guess at this answer.
+_WILD_GUESS = 1e40
 
 
 @dataclass
@@ -86,12 +88,19 @@ class InCallersUnits:
         goal: Goal,
         budget: Budget,
         observer: Observer | None,
+        guess: ndarray | None = None,
     ) -> Solved:
         block = self._block(D, X0, noise, observer)
+        if guess is not None:
+            guess = np.ascontiguousarray(guess if block.D.dtype.kind == "c" else guess.real, block.D.dtype)
+            guess = blocks.times_power_of_two(guess, -block.exponents(-1))
+            block = replace(block, guess=np.where(self.space.peaks(guess) < _WILD_GUESS, guess, 0))
         outcome, imbalance = self.form.solve(block, goal, budget), np.zeros(block.width)
         if outcome.inconsistent:
             imbalance = blocks.ratio(outcome.residual_norm, self.space.norms(block.D))
             imbalance[np.isinf(imbalance)] = 0.0
+        if goal.atol and block.noise is None and not goal.has_own_stop:
+            outcome.ends[outcome.error <= block.in_our_units(goal.atol)] = Status.CONVERGED
         X, estimate = blocks.times_power_of_two(outcome.X, block.exponents(-1)), outcome.estimate
         sizes = blocks.times_power_of_two(outcome.size, block.exponents(-1))
         if not (sizes.min() > _SAFE_LENGTHS[0] and sizes.max() < _SAFE_LENGTHS[1]):

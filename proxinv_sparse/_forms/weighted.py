@@ -31,6 +31,8 @@ from .accuracy import add_error, bounding_setup, judged, tightened
 from .roots import WEIGHT_ROUNDING, Roots
 from .rows import peak_exponent, row_scaled
 
+# The share of rtol that the solve itself is given. Its steps aim at half of that.
+_INNER_SHARE = 0.9
 # A correction is small, so a few digits of it will do.
 _CORRECTION_RTOL = 1e-3
 #: A larger relative move of x may be far from its first-order term.
@@ -161,7 +163,7 @@ class Weighted:
     def solve(self, block: Block, goal: Goal, budget: Budget, data_error: ndarray | float = 0.0) -> Outcome:
         """`data_error` bounds the norm of an error that the weighted data already has."""
         design, weighed = self.design, self.weighed(block)[0]
-        outcome = design.driver.solve(weighed, replace(goal, rtol=goal.rtol / 2), budget)
+        outcome = design.driver.solve(weighed, replace(goal, rtol=goal.rtol * _INNER_SHARE), budget)
         if setup := bounding_setup(design.driver, outcome, goal, budget):
             smallest, misfit = setup.sigma_min, outcome.residual_norm * outcome.inconsistent
             moved = design.rounding / smallest if self._products_round else 0.0
@@ -230,6 +232,7 @@ class WeightedAdjoint:
         inner = replace(
             block,
             matrix_exponent=block.matrix_exponent + design.exponent,
+            guess=None,
             observer=observer and (lambda record, U, places: observer(record, design.unweighed(U), places)),
         )
 

@@ -22,7 +22,7 @@ class Convention(NamedTuple):
 
     forward: str = "matvec"
     backward: str = "rmatvec"
-    must_have_adjoint: bool = True  #: even if it proves Hermitian, unless that was declared
+    may_lack_adjoint: bool = True  #: otherwise an operator without one must prove Hermitian
 
 
 SCIPY = Convention()

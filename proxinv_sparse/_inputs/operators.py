@@ -9,6 +9,7 @@ from numpy import ndarray
 from .._algebra.blocks import EPS
 from .._algebra.matrix_free import MatrixFree, Traits
 from .._algebra.space import LOCAL, Space
+from .._algebra.status import NoAdjoint
 from .._runtime.once import ForkSafeLock
 from .callbacks import SCIPY, Convention, Product, declared_field
 from .hierarchies import is_hierarchy
@@ -95,12 +96,14 @@ def examined(
                 f"by {mismatch / size:.0e} of their size. Make it Hermitian, or give it an {names.backward}. "
                 "A PyAMG hierarchy can be passed itself, in place of its aspreconditioner()."
             )
-        if mismatch > allowed or (name == "M" and names.must_have_adjoint and not hermitian):
-            advice = " If it is Hermitian semidefinite, say structure='psd'." * (
-                name == "M" and names.must_have_adjoint
+        if name == "M" and names.may_lack_adjoint and not hermitian and shape[0] == shape[1]:
+            traits = Traits(
+                max(EPS, rounding), False, False, forward.offers_blocks, real_linear, has_adjoint=False
             )
+            return MatrixFree(shape, x.dtype, forward, _missing_adjoint, traits, space), forward.scale
+        if mismatch > allowed:
             raise TypeError(
-                f"{name} has no {names.backward}, and the solver needs products with its adjoint.{advice}"
+                f"{name} has no {names.backward}, and the solver needs products with its adjoint."
             )
         symmetric, backward = True, forward
     else:
@@ -121,6 +124,10 @@ def examined(
     inexact = max(_SINGLE_EPS, 3 * mismatch / size) if mismatch > tolerance else mismatch / size / 30
     traits = Traits(max(EPS, rounding, inexact), positive, symmetric, forward.offers_blocks, real_linear)
     return MatrixFree(shape, x.dtype, forward, backward, traits, space), forward.scale
+
+
+def _missing_adjoint(Y: ndarray) -> ndarray:
+    raise NoAdjoint
 
 
 def _declares_single(given: Any) -> bool:

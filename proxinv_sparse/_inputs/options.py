@@ -4,6 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -33,7 +34,22 @@ def checked_settings(given: Mapping[str, Any], base: Settings | None = None) -> 
         if base is not None and name not in SolveOptions.__annotations__:
             raise TypeError(f"{name} shapes the set-up, so give it to pinv, not to one solve")
     checked = {name: _CHECKS[name](name, value) for name, value in given.items()}
-    settings = Settings(**checked) if base is None else replace(base, **checked)
+    return _consistent(Settings(**checked) if base is None else replace(base, **checked))
+
+
+def updated_settings(base: Settings, changes: Mapping[str, Any]) -> Settings:
+    """With new values for options that shape the set-up."""
+    return _consistent(replace(base, **{name: _CHECKS[name](name, value) for name, value in changes.items()}))
+
+
+def checked_dampings(given: Any) -> ndarray:
+    damps = np.atleast_1d(arrays.dense("damps", given))
+    if damps.ndim > 1 or damps.dtype.kind == "c" or (damps < 0).any():
+        raise ValueError("damps must be a list of nonnegative numbers")
+    return damps
+
+
+def _consistent(settings: Settings) -> Settings:
     if settings.mass is not None and (settings.damp or settings.noise is not None):
         raise ValueError("mass cannot be combined with damp or noise")
     if settings.mass is not None and not (settings.weights is None and settings.penalty is None):
@@ -140,13 +156,14 @@ def _noise(name: str, value: Any) -> ndarray | None:
     return levels if levels.any() else None
 
 
-def _function(name: str, value: Any) -> Any:
+def _function(name: str, value: Any, arguments: int = 1) -> Any:
     if not callable(value):
         raise TypeError(f"{name} must be callable, not {type(value).__name__}")
     try:
-        inspect.signature(value, follow_wrapped=False).bind(None)
+        inspect.signature(value, follow_wrapped=False).bind(*[None] * arguments)
     except TypeError as error:
-        raise TypeError(f"{name} must be callable with one argument: {error}") from None
+        wanted = "one argument" if arguments == 1 else f"{arguments} arguments"
+        raise TypeError(f"{name} must be callable with {wanted}: {error}") from None
     except ValueError:  # some built-in functions have no signature
         pass
     return value
@@ -154,7 +171,7 @@ def _function(name: str, value: Any) -> Any:
 
 def _flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True, False or None, not {value!r}")
+        raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
 
@@ -175,6 +192,10 @@ def _mass(name: str, value: Any) -> Any:
 
 _CHECKS: dict[str, Check] = {
     "rtol": _fraction,
+    "atol": _nonnegative,
+    "verify": _flag,
+    "guess": _optional(arrays.dense),
+    "monitor": _optional(partial(_function, arguments=3)),
     "x0": _optional(arrays.dense),
     "noise": _optional(_noise),
     "mu": _optional(_schedule),

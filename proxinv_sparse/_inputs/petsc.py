@@ -26,7 +26,7 @@ from .vocabulary import Settings
 _WITH_ENTRIES = {"is", "diagonal", "constantdiagonal"} | {
     f"{where}{storage}" for where in ("seq", "mpi") for storage in ("aij", "baij", "sbaij", "sell", "dense")
 }
-_SHELL = Convention("mult", "multTranspose", must_have_adjoint=False)
+_SHELL = Convention("mult", "multTranspose", may_lack_adjoint=False)
 _NOT_COVERED = {
     "mass": "",
     "weights": "scale the rows of M and d by their roots",
@@ -263,9 +263,11 @@ def settings(given: Mapping[str, Any], space: Ranks, size: int, base: Settings |
     for name, remedy in _NOT_COVERED.items():
         if options.get(name) is not None:
             raise ValueError(f"{name} is not covered when M is a Mat" + f"; {remedy}" * bool(remedy))
-    for name in ("x0",) if base else ("x0", "null_space", "near_null_space"):
+    for name in ("x0", "guess") if base else ("x0", "guess", "null_space", "near_null_space"):
         if options.get(name) is not None:
-            options[name] = (held_rows if name == "x0" else _null_vectors)(name, options[name], space, size)
+            options[name] = (held_rows if name in ("x0", "guess") else _null_vectors)(
+                name, options[name], space, size
+            )
     kind = None if base else type(options.pop("preconditioner", None)).__name__
     found = checked_settings(options, base)
     for refused, words in (

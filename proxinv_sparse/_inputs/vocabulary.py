@@ -12,13 +12,18 @@ from .._proximal.task import Step
 
 #: A SciPy sparse array or matrix, a dense array, or anything with ``shape`` and ``matvec``.
 MatrixLike = Any
+#: Takes the number of inner iterations so far, the phase, and the relative residual.
+Monitor = Callable[[int, str, float], object]
 
 
 class SolveOptions(TypedDict, total=False):
     """The options that may change from one solve to the next."""
 
     rtol: float
+    atol: float
+    verify: bool
     x0: ArrayLike | None
+    guess: ArrayLike | None
     targets: ArrayLike | None
     noise: ArrayLike | None
     mu: float | Callable[[int], float] | None
@@ -28,6 +33,7 @@ class SolveOptions(TypedDict, total=False):
     maxiter: int | None
     max_time: float | None
     callback: Callable[[Step], object] | None
+    monitor: Monitor | None
     threads: int | None
     progress: bool | None
 
@@ -78,6 +84,15 @@ class Settings:
     solves: int = 1
     constraints: MatrixLike | None = None
     targets: ndarray | None = None
+    atol: float = 0.0
+    verify: bool = True
+    guess: ndarray | None = None
+    monitor: Monitor | None = None
+
+    @property
+    def has_vectors(self) -> bool:
+        """Whether some option belongs to the space of x, and so not to the adjoint's."""
+        return not (self.x0 is None and self.guess is None and self.targets is None)
 
     @property
     def chooses_damp(self) -> bool:

@@ -44,13 +44,20 @@ def lstsq(M: MatrixLike, d: ArrayLike | sp.sparray, **options: Unpack[Options]) 
     ----------
     M
         A sparse or dense matrix of shape (m, n), or an operator with ``shape``, ``matvec`` and ``rmatvec``.
+        A square operator that is regular needs no ``rmatvec``.
         Or a petsc4py ``Mat``, and then d and x are each a ``Vec`` or a dense ``Mat``.
     d
         The data, of shape (m,) or (m, k). All that follow are optional keywords.
     rtol : default 1e-8
         The wanted relative error of x, for each column. It is not a residual.
+    atol : default 0
+        An absolute error that is also enough, for an x that may be tiny.
+    verify : default True
+        False skips the probe for small singular values and null vectors. The status is then UNVERIFIED.
     x0
         The start. The answer is the solution nearest to it.
+    guess
+        A vector near the answer, which saves iterations and does not change it.
     inner : default "auto"
         How a step is taken: "cg", "amg" or "direct".
     structure : default "auto"
@@ -94,6 +101,8 @@ def lstsq(M: MatrixLike, d: ArrayLike | sp.sparray, **options: Unpack[Options]) 
         Seconds for the call, set-up included.
     callback
         A function to call with each `Step`.
+    monitor
+        A function to call after each inner iteration with their count, the phase and the relative residual.
     threads
         The most threads to use. The answer does not depend on it.
     progress

@@ -23,6 +23,7 @@ from .._runtime.team import Team
 from .problem import Problem
 from .result import Result, warn_at_caller
 from .solved import gathered
+from .watching import Watcher
 
 # Without maxiter, a μ far too small would iterate for ever.
 _MOST_STEPS = 10_000
@@ -73,6 +74,11 @@ class Job:
         self.starts = (
             None if x0 is None else arrays.for_each_column("x0", arrays.vectors("x0", x0, shape), self.count)
         )
+        self.guesses = None
+        if settings.guess is not None:
+            self.guesses = arrays.for_each_column(
+                "guess", arrays.vectors("guess", settings.guess, shape), self.count
+            )
         self.noise = None if noise is None else arrays.for_each_column("noise", noise, self.count)
         self.targets = None
         if settings.targets is not None and problem.constraints is not None:
@@ -82,6 +88,7 @@ class Job:
         self.dtype = np.result_type(problem.dtype, data.dtype, *given)
         self.threads = settings.threads or default_threads()
         self._callback_lock = threading.Lock()
+        self._watcher = settings.monitor and Watcher(settings.monitor, None)
 
         mu, maxiter = settings.mu, np.inf if settings.maxiter is None else float(min(settings.maxiter, 2**62))
         counts_steps = not (mu is None and settings.criterion is None and noise is None)
@@ -95,6 +102,8 @@ class Job:
             _MOST_STEPS if settings.maxiter is None or not counts_steps else maxiter,
             _as_one_block(planned or self.count, settings.solves),
             measures=True,
+            atol=settings.atol,
+            verifies=settings.verify,
         )
         self._deadline = clock.now() + (np.inf if settings.max_time is None else settings.max_time)
         self._iterations = np.inf if counts_steps else maxiter
@@ -102,7 +111,9 @@ class Job:
     def new_budget(self) -> Budget:
         """While one block does the set-up, the other threads only wait for it, so it may use them all."""
         anywhere = self.problem.space.anywhere
-        return Budget(self._deadline, self._iterations, threads=self.threads, anywhere=anywhere)
+        return Budget(
+            self._deadline, self._iterations, threads=self.threads, watch=self._watcher, anywhere=anywhere
+        )
 
     @property
     def spans(self) -> list[slice]:
@@ -134,7 +145,7 @@ class Job:
             progress_bar(self.count, progress if len(spans) > 1 or progress else False) as bar,
         ):
             if len(spans) == 1 and bar.tell:  # the bar alone would stand at nothing until the end
-                budget = replace(budget, tell=bar.tell)
+                budget = replace(budget, watch=Watcher(self.settings.monitor, bar.tell))
             try:
                 for span, part in zip(spans, solved, strict=False):
                     if part is None:
@@ -181,30 +192,31 @@ class Job:
     def steps(self) -> Iterator[Step]:
         everything, budget = slice(0, self.count), self.new_budget()
         with budget.crew:
-            for record, X in self.problem.steps(*self._columns(everything), self.goal, budget):
+            for record, X in self.problem.steps(*self.columns(everything), self.goal, budget):
                 yield self._step(record, X, np.arange(self.count))
 
-    def _columns(self, span: slice) -> tuple[ndarray, ndarray | None]:
+    def columns(self, span: slice) -> tuple[ndarray, ndarray | None]:
         D = self.data[:, span]
         D = D if isinstance(D, ndarray) else D.toarray(order="C")
         D = D if self.targets is None else np.vstack([D, self.targets[:, span]])
-        return self._conjugated(D), None if self.starts is None else self._conjugated(self.starts[:, span])
+        return self.conjugated(D), None if self.starts is None else self.conjugated(self.starts[:, span])
 
-    def _conjugated(self, X: ndarray) -> ndarray:
+    def conjugated(self, X: ndarray) -> ndarray:
         return X.conj() if self.orientation.conjugate and X.dtype.kind == "c" else X
 
     def _solve(self, span: slice, budget: Budget) -> Solved:
         noise = None if self.noise is None else self.noise[span]
         part = self.problem.solve(
-            *self._columns(span),
+            *self.columns(span),
             noise,
             self.orientation.adjoint,
             self.goal,
             budget,
             self._observer(span),
             self.quantity,
+            None if self.guesses is None else self.conjugated(self.guesses[:, span]),
         )
-        part.X = self._conjugated(part.X)
+        part.X = self.conjugated(part.X)
         return part
 
     def _unreached(self, span: slice) -> tuple[slice, Solved]:
@@ -220,7 +232,7 @@ class Job:
 
         def observe(record: Record, X: ndarray, places: ndarray) -> None:
             with self._callback_lock:
-                callback(self._step(record, self._conjugated(X), span.start + places))
+                callback(self._step(record, self.conjugated(X), span.start + places))
 
         return observe
 

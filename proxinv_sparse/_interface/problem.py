@@ -1,7 +1,8 @@
 """One checked matrix, with the forms that its options ask for and their set-ups."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -26,6 +27,7 @@ from .._forms.weighted import Design, Weighted, WeightedAdjoint
 from .._inputs import matrices, null_vectors, objective
 from .._inputs.constraints import Constraints
 from .._inputs.matrices import Scaled
+from .._inputs.options import updated_settings
 from .._inputs.precision import evident_precision
 from .._inputs.vocabulary import MatrixLike, Settings
 from .._preconditioners.petsc import PetscWishes
@@ -92,9 +94,24 @@ class Problem:
         self._near_null = null_vectors.unit_vectors("near_null_space", settings.near_null_space, operator)
         self._reusable: Reusable | None = None
         self._old_null: ndarray | None = None
+        #: A guess shows that the damping alone bounds σ well enough.
+        self.has_sharp_bound = False
         if previous is not None and previous.dtype == self.dtype and not previous.is_zero:
-            self._reusable, self._old_null = previous._reusable_set_up()
+            reusable, self._old_null = previous._reusable_set_up()
+            is_alike = (previous.is_weighted, bool(previous._damp)) == (self.is_weighted, bool(self._damp))
+            if is_alike and previous.settings.preconditioner is settings.preconditioner:
+                self._reusable = reusable
         self._least_squares: dict[bool, Damped | Weighted | Penalised] = {}
+
+    def updated(self, M: MatrixLike | None, changes: Mapping[str, Any]) -> "Problem":
+        """With new values of M, unless that is None, and of these options."""
+        settings = updated_settings(self.settings, changes)
+        problem = Problem(self.scaled if M is None else M, settings, previous=self)
+        if M is None:
+            problem._given, problem._null = self._given, self._null
+            if "preconditioner" not in changes and "driver" in vars(self):
+                vars(problem)["driver"] = self.driver
+        return problem
 
     @property
     def matrix(self) -> MatrixLike:
@@ -163,7 +180,7 @@ class Problem:
             return InCallersUnits(form, self.dtype, self.scaled.exponent, self.scaled.sign)
         if self.settings.damp == "gcv" or (noisy and self.penalty is not None):
             may_factor, damped = self.settings.inner != "cg", lambda damp: self._new_form(False, damp, None)
-            form = Tuned(self.scaled.operator, self.roots, self._penalty_or_identity, may_factor, damped)
+            form = Tuned(self.scaled.operator, self.roots, self.penalty_or_identity(), may_factor, damped)
         elif self.is_weighted and adjoint:
             form = WeightedAdjoint(self.design(False))
         elif self.is_weighted or self._damp:
@@ -210,16 +227,20 @@ class Problem:
             of_normal=self._of_normal,
             petsc=self._petsc,
             solves=settings.solves,
+            has_sharp_bound=self.has_sharp_bound,
         )
 
-    @property
-    def _penalty_or_identity(self) -> Operator:
-        return rows.identity(self.shape[1]) if self.penalty is None else self.penalty.operator
+    def penalty_or_identity(self, adjoint: bool = False) -> Operator:
+        return rows.identity(self.shape[not adjoint]) if self.penalty is None else self.penalty.operator
 
     @property
     def _damp_units(self) -> int:
         """A damping in the solver's units is 2**this times the caller's."""
         return (0 if self.penalty is None else self.penalty.exponent) - self.scaled.exponent
+
+    @property
+    def damp_in_our_units(self) -> float:
+        return float(np.ldexp(self._damp, self._damp_units))
 
     @property
     def _damp_exponent(self) -> int:
@@ -229,7 +250,7 @@ class Problem:
 
     def _least_squares_form(self, adjoint: bool) -> Damped | Weighted | Penalised:
         if adjoint not in self._least_squares:
-            form = self._new_form(adjoint, float(np.ldexp(self._damp, self._damp_units)), self._reusable)
+            form = self._new_form(adjoint, self.damp_in_our_units, self._reusable)
             self._least_squares.setdefault(adjoint, form)
         return self._least_squares[adjoint]
 
@@ -247,7 +268,7 @@ class Problem:
             if given is not None and units:
                 given = Scaled(rows.row_scaled(given.operator, np.full(self.shape[0], np.ldexp(1.0, -units))))
             options = replace(self._options(given), reusable=reusable)
-            return Penalised(operator, roots, self._penalty_or_identity, damp, options)
+            return Penalised(operator, roots, self.penalty_or_identity(), damp, options)
         if given is not None and inverts:
             stacked = Scaled(given.operator.oriented(not adjoint).damped(0.0).adjoint)
         elif given is not None:
@@ -276,13 +297,14 @@ class Problem:
         budget: Budget,
         observer: Observer | None,
         quantity: Quantity = Quantity.INVERSE,
+        guess: ndarray | None = None,
     ) -> Solved:
         """Solve for one block, given and returned in the caller's units."""
         # The penalty alone has a covariance.
         if self.is_zero and not (self._damp and quantity in (Quantity.COVARIANCE, Quantity.VARIANCES)):
             return self._of_zero_matrix(D, X0, adjoint, quantity)
         units = self.form(adjoint, quantity, noise is not None)
-        solved = units.solve(D, X0, noise, goal, budget, observer)
+        solved = units.solve(D, X0, noise, goal, budget, observer, guess)
         if self.roots is not None and not adjoint and solved.imbalance.any():
             share = blocks.ratio(solved.residual_norm, self._data_norms(D))
             solved.imbalance = np.where((solved.imbalance > 0) & (share < np.inf), share, 0.0)

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator
-from typing import Any, Self, Unpack, cast
+from typing import Any, Literal, Self, Unpack, cast
 
 import numpy as np
 import scipy
@@ -17,15 +17,18 @@ from .._inputs import arrays
 from .._inputs.options import as_given, checked_settings
 from .._inputs.vocabulary import MatrixLike, Settings, SolveOptions
 from .._runtime.team import Team
-from .job import Orientation
+from .job import Job, Orientation
 from .large import cluster, entries, saving
 from .null_space import identified, logdet, null_basis
 from .problem import Problem
 from .result import ConvergenceError, ConvergenceWarning, Result, shortfall
 from .solved import gathered
+from .sweep import swept
 from .view import View
 
 _UPRIGHT = Orientation()
+#: The default of an option of `update`, for which None has a meaning.
+_UNCHANGED: Any = ...
 _MATVEC_TAKES_ROWS = tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 18)
 
 
@@ -69,10 +72,25 @@ class PseudoInverse(LinearOperator):
         """
         return warned(self._view.job(d, options).result())
 
-    def columns(self, indices: ArrayLike | slice) -> ndarray:
-        """The columns at `indices`, as an array of shape (n, k). A single integer gives shape (n, 1)."""
+    def sweep(
+        self, d: ArrayLike | sp.sparray, damps: ArrayLike, **options: Unpack[SolveOptions]
+    ) -> list[Result]:
+        """What `solve` would give at each of these dampings, in their order, from work that they share.
+
+        The weights and the penalty are this object's, and its own damping is left as it is.
+        """
+        results = swept(self._view, d, damps, options)
+        for result in results:
+            warned(result)
+        return results
+
+    def columns(self, indices: ArrayLike | slice, **options: Unpack[SolveOptions]) -> ndarray:
+        """The columns at `indices`, as an array of shape (n, k). A single integer gives shape (n, 1).
+
+        It takes the options of `solve`, as `diagonal`, `entries` and `blocks` do.
+        """
         picked = arrays.indices("indices", indices, self.shape[1]).ravel()
-        return converged(entries.columns(self._view, picked)).x
+        return converged(entries.columns(self._view.with_options(options), picked)).x
 
     def toarray(self) -> ndarray:
         """The whole pseudo-inverse, dense.
@@ -82,17 +100,19 @@ class PseudoInverse(LinearOperator):
         """
         return converged(entries.whole(self._view)).x
 
-    def diagonal(self) -> ndarray:
+    def diagonal(self, **options: Unpack[SolveOptions]) -> ndarray:
         """The main diagonal. The error of an entry is within ``rtol`` times the norm of its column."""
-        return converged(entries.diagonal(self._view)).x
+        return converged(entries.diagonal(self._view.with_options(options))).x
 
-    def entries(self, rows: ArrayLike | slice, cols: ArrayLike | slice) -> ndarray:
+    def entries(
+        self, rows: ArrayLike | slice, cols: ArrayLike | slice, **options: Unpack[SolveOptions]
+    ) -> ndarray:
         """What ``toarray()[rows, cols]`` would give: index arrays pair up, and ``np.ix_`` makes a submatrix.
 
         They come from the columns named, or the rows if they are fewer, or from a factor if that is cheaper.
         The error of an entry is within ``rtol`` times the norm of that column or row.
         """
-        return converged(entries.entries(self._view, rows, cols)).x
+        return converged(entries.entries(self._view.with_options(options), rows, cols)).x
 
     def variances(self) -> ndarray:
         """The diagonal of `covariance`: the variances of x, if each datum's is 1 over its weight."""
@@ -118,12 +138,16 @@ class PseudoInverse(LinearOperator):
         values = converged(entries.diagonal(view)).x
         return values if view.problem.is_correlated else values.real.copy()
 
-    def blocks(self) -> Iterator[tuple[slice, ndarray]]:
-        """Each slice of columns with its dense block, in order. Only a few are held at a time."""
-        for span, part in self._view.unit_job(np.arange(self.shape[1])).blocks(self._view.settings.progress):
-            if not part.converged:
-                raise ConvergenceError(gathered(part.X, [part], part.inner))
-            yield span, part.X
+    def blocks(
+        self, columns: ArrayLike | slice | None = None, **options: Unpack[SolveOptions]
+    ) -> Iterator[tuple[slice, ndarray]]:
+        """Each slice of columns with its dense block, in order. Only a few are held at a time.
+
+        Given `columns`, it solves for those alone, and the slices count among them.
+        """
+        view = self._view.with_options(options)
+        picked = arrays.indices("columns", slice(None) if columns is None else columns, self.shape[1]).ravel()
+        return _converged_blocks(view.unit_job(picked))
 
     def save(
         self,
@@ -189,15 +213,28 @@ class PseudoInverse(LinearOperator):
         with Team(view.settings.threads):
             return logdet(view.problem, self._orientation.adjoint)
 
-    def update(self, M: MatrixLike) -> Self:
-        """Invert new values of M from now on, in place. Returns this object.
+    def update(
+        self,
+        M: MatrixLike | None = None,
+        *,
+        weights: MatrixLike | None = _UNCHANGED,
+        penalty: MatrixLike | None = _UNCHANGED,
+        damp: float | Literal["gcv"] = _UNCHANGED,
+        preconditioner: MatrixLike | None = _UNCHANGED,
+    ) -> Self:
+        """Use new values of M or of these options from now on, in place. Returns this object.
 
-        The old hierarchy or factor serves for as long as it helps. The null space is checked anew. M is
-        the matrix as it was given to `pinv`, even when called on ``P.H`` or ``P.T``.
+        What is left out stays as it is, and None removes an option. The old hierarchy or factor serves for
+        as long as it helps. The null space of a new M is checked anew. M is the matrix as it was given to
+        `pinv`, even when called on ``P.H`` or ``P.T``. ``copy.copy(P)`` keeps the old one.
         """
-        old = self._view.problem
+        given = {"weights": weights, "penalty": penalty, "damp": damp, "preconditioner": preconditioner}
+        changes, old = (
+            {name: value for name, value in given.items() if value is not _UNCHANGED},
+            self._view.problem,
+        )
         with Team(old.settings.threads):
-            self._owner._source = Problem(M, old.settings, previous=old)
+            self._owner._source = old.updated(M, changes)
         return self
 
     # SciPy's own dot, matvec and matmat would replace our errors with vaguer ones.
@@ -256,6 +293,13 @@ class PseudoInverse(LinearOperator):
 def first_problem(M: MatrixLike, settings: Settings) -> Problem:
     """What pickles of the first release call."""
     return Problem(M, settings, checked=True)
+
+
+def _converged_blocks(job: Job) -> Iterator[tuple[slice, ndarray]]:
+    for span, part in job.blocks(job.settings.progress):
+        if not part.converged:
+            raise ConvergenceError(gathered(part.X, [part], part.inner))
+        yield span, part.X
 
 
 def converged(result: Result) -> Result:

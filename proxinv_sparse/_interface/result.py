@@ -10,6 +10,8 @@ from numpy import ndarray
 
 from .._algebra.status import Status
 from .._proximal.task import Record
+from .._runtime.extras import import_extra
+from .convergence_plot import add_legend, draw_errors
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -32,6 +34,14 @@ class Result:
     method: str = ""  #: The route in words. It is empty if none was needed.
     nullity: int | None = None  #: The dimension of the null space of M, or None if it was not counted.
     damp: float | ndarray = 0.0  #: The damping used. If it was chosen, each column has its own.
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the residual and the error estimate against the iterations, and return the Matplotlib axes."""
+        if ax is None:
+            ax = import_extra("matplotlib.pyplot", "plot", "Result.plot").subplots(layout="constrained")[1]
+        draw_errors(ax, self.history)
+        add_legend(ax)
+        return ax
 
     def __repr__(self) -> str:
         several = " (largest)" if np.size(self.error_estimate) > 1 else ""

@@ -15,6 +15,7 @@ from .result import Result
 
 _MESSAGES = {
     Status.CONVERGED: "The error estimate is within rtol.",
+    Status.UNVERIFIED: "The iteration settled within rtol. As verify is off, nothing has bounded the error.",
     Status.NOISE: "The residual came down to noise.",
     Status.GTOL: "The gradient norm came down to gtol.",
     Status.XTOL: "The step norm came down to xtol.",

@@ -25,6 +25,7 @@ class View:
     orientation: Orientation
     quantity: Quantity = Quantity.INVERSE
     deadline: float | None = None  #: that several jobs share
+    chosen: Settings | None = None  #: the problem's own, with the options of one call
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -32,16 +33,20 @@ class View:
 
     @property
     def settings(self) -> Settings:
-        settings = self.problem.settings
+        settings = self.chosen or self.problem.settings
         if self.deadline is not None:
             settings = replace(settings, max_time=self.deadline - clock.now())
         if self.quantity is not Quantity.INVERSE:  # these describe steps towards an x
-            return replace(settings, x0=None, targets=None, mu=None, criterion=None, callback=None)
+            return replace(
+                settings, x0=None, guess=None, targets=None, mu=None, criterion=None, callback=None
+            )
         # A start and targets belong to the space of x, which the adjoint maps from.
-        is_affine = settings.x0 is not None or settings.targets is not None
-        return (
-            replace(settings, x0=None, targets=None) if self.orientation.adjoint and is_affine else settings
-        )
+        if self.chosen or not (self.orientation.adjoint and settings.has_vectors):
+            return settings
+        return replace(settings, x0=None, guess=None, targets=None)
+
+    def with_options(self, options: SolveOptions) -> Self:
+        return replace(self, chosen=checked_settings(options, self.settings)) if options else self
 
     @property
     def column_dtype(self) -> np.dtype:

@@ -16,19 +16,20 @@ from .systems import System
 _ITERATIONS_PER_ROOT = 6
 # CG diverges once the rounding in a g that is computed afresh has spoilt pᴴg = gᴴz by this share.
 _SPOILT = 0.25
-# Ritz values say nothing of the small eigenvalues until gᴴz has fallen by this much.
-_INFORMED = 1e-3
+# Unverified, the rate is not trusted until the residual has fallen by this much, and then with this margin.
+_INFORMED, _LIKELY_MARGIN = 0.05, 3.0
 
 
 class ConjugateGradients(KrylovMethod):
     def __init__(self, system: System) -> None:
         super().__init__(system.space, system.width)
         self.system = self.descent = system
-        self.longest_stride = 1 if system.setting.costly else 16
+        self.longest_stride = 1 if system.setting.costly else 16 if system.operator.compensates else 4
         self.lanczos = Lanczos(system.width)
         self.rho = self.first_rho = system.precondition(first=True)
         self.P = np.zeros_like(system.Z)
         self.P_squares = self.space.scale_and_add(self.P, np.zeros(system.width), system.Z)
+        self._last_move = np.zeros(system.width)
         self._mark_stuck(np.ones(system.width))
 
     def iterate(self) -> bool:
@@ -36,6 +37,8 @@ class ConjugateGradients(KrylovMethod):
         curvature = system.multiply(P, self.P_squares)  # pᴴH p
         alpha = quotients(self.rho, curvature, self.live)
         system.descend(alpha, P)  # Δ += α p,  g -= α H p
+        if system.spectrum.is_unverified:
+            self._last_move = alpha * system.length_of(self.P_squares, curvature)
         rho = system.precondition()  # z = B g,  ρ = gᴴz
         beta, self.rho = quotients(rho, self.rho, self.live), rho
         self.P_squares = self.space.scale_and_add(P, beta, system.Z)  # p = z + β p
@@ -60,10 +63,10 @@ class ConjugateGradients(KrylovMethod):
         return self.system.step_size
 
     def _likely_error(self) -> ndarray:
-        """`null_gain` sums the reciprocals of the Ritz values, and so stands for the norm of the inverse."""
-        error = self.lanczos.null_gain * self.system.preconditioned_residual() / self.lanczos.gain**0.25
-        is_informed = (self.rho <= _INFORMED * self.first_rho) | self.stuck
-        return np.where(is_informed, error, np.inf)
+        """The sum of the moves that are still to come, if they shrink as the residual has so far."""
+        fall = np.clip(self.relative_residuals(), blocks.TINY, _INFORMED)
+        moves = _LIKELY_MARGIN * (1 - self.iteration / np.log(fall)) * self._last_move
+        return np.where((fall < _INFORMED) | self.stuck, moves, np.inf)
 
     def error(self) -> ndarray:
         if self.system.spectrum.is_unverified:
@@ -97,6 +100,6 @@ class ConjugateGradients(KrylovMethod):
             return False
         self.system.keep(kept)
         self.lanczos.keep(kept)
-        for name in ("P", "P_squares", "rho", "first_rho", "live", "stuck"):
+        for name in ("P", "P_squares", "rho", "first_rho", "live", "stuck", "_last_move"):
             setattr(self, name, blocks.take(getattr(self, name), kept))
         return True

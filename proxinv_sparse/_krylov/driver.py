@@ -5,8 +5,6 @@ measured with a delay (Hestenes and Stiefel): an iterate is set aside once its b
 later iterates show how far off it is, and the bound covers only what is left after those.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy import ndarray
 
@@ -23,7 +21,6 @@ _SHARP, _FAR_UNDER = 4.0, 100.0
 _NEGLIGIBLE = 1e-13
 # A trial asks whether to go on at this iteration, and then whenever it has grown by this factor.
 _FIRST_REVIEW, _REVIEW_GROWTH = 8, 1.3
-
 
 
 def take_step(method: KrylovMethod, rule: Rule, budget: Budget, trial: Trial | None = None) -> InnerStep:

@@ -7,9 +7,8 @@ import numpy as np
 from .._algebra.operator import Operator
 from .._algebra.step import InnerStep, Projector, Residual, Rule
 from .._preconditioners.preconditioner import Prepared
-from .._runtime.budget import Budget
+from .._runtime.budget import Budget, Trial
 from .consistent import ErrorBound, SquareKrylov
-from .._runtime.budget import Trial
 from .driver import take_step
 from .stepper import most_iterations
 

@@ -7,10 +7,9 @@ from numpy import ndarray
 from .._algebra.operator import Operator
 from .._algebra.step import InnerStep, Projector, Residual, Rule
 from .._preconditioners.preconditioner import Prepared
-from .._runtime.budget import Budget
+from .._runtime.budget import Budget, Trial
 from .block_cg import BlockCG
 from .cg import ConjugateGradients
-from .._runtime.budget import Trial
 from .driver import take_step
 from .systems import DualSystem, Setting, Spectrum, System
 

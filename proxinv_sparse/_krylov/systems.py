@@ -186,9 +186,9 @@ class System(ABC):
             raise NotSemidefinite
         return rho
 
-    def preconditioned_residual(self) -> ndarray:
-        """‖B g‖, in the units of the step."""
-        return self.space.norms(self.Z) if self.preconditioned else np.sqrt(self.gradient_squares)
+    def length_of(self, squares: ndarray, curvature: ndarray) -> ndarray:
+        """How far a direction p moves the step, given ‖p‖² and pᴴH p."""
+        return np.sqrt(squares)
 
     def error(self, rho: ndarray, gain: ndarray) -> ndarray:
         """A bound on ‖H⁻¹g‖. Dividing by CG's gain is the Gauss-Radau bound of Meurant and Tichý."""
@@ -340,8 +340,8 @@ class DualSystem(PrimalSystem):
     def step_size(self) -> ndarray:
         return np.sqrt(self.misfit_squares)
 
-    def preconditioned_residual(self) -> ndarray:
-        return super().preconditioned_residual() * blocks.ratio(self.step_size, np.sqrt(self.solution_squares))
+    def length_of(self, squares: ndarray, curvature: ndarray) -> ndarray:
+        return np.sqrt(curvature)
 
     def error(self, rho: ndarray, gain: ndarray) -> ndarray:
         # The error of Δ is at most the energy norm of the error of W.

@@ -53,7 +53,9 @@ def luque_rule(eps: float, r: float, exponents: ndarray) -> Rule:
     return Rule.within(tolerance)
 
 
-def relative_luque_rule(iterate: Iterate, k: int, r: float, accuracy: float, least: ndarray, measured: bool = False) -> Rule:
+def relative_luque_rule(
+    iterate: Iterate, k: int, r: float, accuracy: float, least: ndarray, measured: bool = False
+) -> Rule:
     """Luque's rule with `accuracy` times ‖x‖ as the unit of length, or `least` if that is longer.
 
     A step longer than the unit is then solved just as well as x is wanted, and a shorter one little better.

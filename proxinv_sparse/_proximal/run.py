@@ -148,8 +148,10 @@ class Run:
             outcome.residual_norm[j] = space.norm(self.block.D[:, j : j + 1] - iterate.operator.apply(start))
         if setup.failure is not None:
             outcome.error[:] = np.inf
-            if not self._stops[0].wants_iterate:
+            if self.block.noise is None and not self.goal.stops_like_the_paper:
                 outcome.ends[:] = setup.failure
+        if not self.goal.verifies:
+            outcome.error[:] = np.inf
         return outcome
 
     def _take_steps(self, outcome: Outcome, budget: Budget) -> None:

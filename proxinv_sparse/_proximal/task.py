@@ -107,7 +107,9 @@ class Block:
     def narrowed(self, kept: ndarray) -> "Block":
         if kept.size == self.width:
             return self
-        X0, noise, guess = (None if part is None else blocks.take(part, kept) for part in (self.X0, self.noise, self.guess))
+        X0, noise, guess = (
+            None if part is None else blocks.take(part, kept) for part in (self.X0, self.noise, self.guess)
+        )
         places = kept if self.places is None else self.places[kept]
         D, exponents = blocks.take(self.D, kept), self.exponents(0)[kept]
         return replace(self, D=D, X0=X0, data_exponents=exponents, noise=noise, places=places, guess=guess)

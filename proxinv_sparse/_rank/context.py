@@ -26,6 +26,7 @@ class Context:
     candidates: tuple[ndarray | None, ...] = ()  #: for null vectors; they are tested before use
     sigma_min: float = 0.0  #: known in advance to be at most σ
     units: Scaling | None = None  #: that brought the caller's matrix to `operator`
+    has_sharp_bound: bool = False  #: `sigma_min` is known to suffice, however small it is
 
     def constant(self, adjoint: bool = False) -> ndarray:
         """In the caller's units."""

@@ -37,9 +37,8 @@ _REFINEMENT = 1e-4
 
 def by_random_loads(context: Context, draft: SquareStepper, worthwhile: float, budget: Budget) -> Setup:
     """`draft` has projectors on the short null vectors, if there are any."""
-    left = _Side(context, draft.adjoint)
-    probe = _Probe(_Side(context, draft), left, left.guessed(True, budget))
-    right = probe.right.guessed(False, budget)
+    left, right = guessed_bases(context, draft, budget)
+    probe = _Probe(_Side(context, draft), _Side(context, draft.adjoint), left)
     guessed = right.size, probe.left_basis.size
     if abs(right.size - probe.left_basis.size) > worthwhile:
         raise RouteFailed(LARGE_NULL_SPACE)
@@ -52,6 +51,16 @@ def by_random_loads(context: Context, draft: SquareStepper, worthwhile: float, b
     setup = _setup(context, draft, *sides, budget)
     setup = setup.as_guessed() if guessed == (right.size, probe.left_basis.size) else setup
     return replace(setup, sharpened=partial(_sharpened, context, draft, *sides)) if right else setup
+
+
+def guessed_bases(
+    context: Context, draft: SquareStepper, budget: Budget
+) -> tuple[OrthonormalBasis, OrthonormalBasis]:
+    """On the left and on the right."""
+    right = _Side(context, draft).guessed(False, budget)
+    if not (right or draft.operator.has_adjoint):
+        return right, right
+    return _Side(context, draft.adjoint).guessed(True, budget), right
 
 
 @dataclass(frozen=True)
@@ -123,7 +132,7 @@ class _Probe:
         if width > 1:
             return self.right.stepper.operator.random(width // 2, stream)  # `extended` takes their limits
         self._match(basis, budget)
-        stepper = _deflated(self.right.stepper, self.left_basis, basis)
+        stepper = deflated(self.right.stepper, self.left_basis, basis)
         operator, norms = stepper.operator, stepper.operator.space.norms
         D = operator.random(_LOADS + 1, stream)
         X, is_load = np.zeros_like(D), np.arange(_LOADS + 1) < _LOADS
@@ -182,7 +191,7 @@ def _with_bounds(draft: SquareStepper, Y: ndarray) -> SquareStepper:
     )
 
 
-def _deflated(draft: SquareStepper, left: OrthonormalBasis, right: OrthonormalBasis) -> SquareStepper:
+def deflated(draft: SquareStepper, left: OrthonormalBasis, right: OrthonormalBasis) -> SquareStepper:
     def joined(short: Projector | None, basis: OrthonormalBasis) -> Projector:
         return basis if short is None else Joined(short, basis)
 
@@ -210,14 +219,14 @@ def _sharpened(
         budget.check()
         return basis.moved_to(iterate.X), float(np.linalg.norm(step.error)) + 2 * EPS
 
-    stepper = _deflated(draft, left[0], right[0])
+    stepper = deflated(draft, left[0], right[0])
     right = refined(stepper, *right)
     left = right if draft.operator.adjoint is draft.operator else refined(stepper.adjoint, *left)
     return _setup(context, draft, right, left, budget)
 
 
 def _setup(context: Context, draft: SquareStepper, right: _Angled, left: _Angled, budget: Budget) -> Setup:
-    stepper, sigma_min = _deflated(draft, left[0], right[0]), draft.bound.sigma_min
+    stepper, sigma_min = deflated(draft, left[0], right[0]), draft.bound.sigma_min
     failure, error = CROWDED if sigma_min <= context.cut.kept else None, 0.0
     if right[0] and failure is None:
         failure = context.doubt_about(

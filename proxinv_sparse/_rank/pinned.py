@@ -89,7 +89,11 @@ class _Pinned:
         leak = (4 * EPS + dropped) * EPS * magnitude * self.scaling.greatest[1] * self.norm
         misfit = NullSpace(A.shape[0] > A.shape[1] or self.is_singular, None, EPS, leak)
         return Setup(
-            NormalStepper(A, on_gram, leak), on_adjoint, sigma_min=self.inverse_norm**-0.5, right=right, left=misfit
+            NormalStepper(A, on_gram, leak),
+            on_adjoint,
+            sigma_min=self.inverse_norm**-0.5,
+            right=right,
+            left=misfit,
         )
 
     def _contraction(self, solve: Map) -> float:

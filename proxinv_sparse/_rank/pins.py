@@ -22,8 +22,7 @@ from .._algebra.matrix import Matrix
 from .._algebra.operator import Operator
 from .._algebra.status import RouteFailed, Unstable
 from .._factors.backend import NO_PINS, Factor, Pins
-from .._runtime.budget import Trial
-from .._runtime.budget import Budget
+from .._runtime.budget import Budget, Trial
 from .basis import Basis
 from .refine import Side, refined
 from .scaling import Scaling

@@ -20,8 +20,7 @@ from .._algebra.margins import CLEAR_ROUNDINGS, NULL_ROUNDINGS, RANK_GAP
 from .._algebra.operator import Operator
 from .._algebra.status import Unstable
 from .._factors.backend import NO_PINS, Factor, Pins
-from .._runtime.budget import Trial
-from .._runtime.budget import Budget
+from .._runtime.budget import Budget, Trial
 from .is_null import Couplings, couplings, couplings_of_images
 from .pins import Inverse, has_many_regular_pins, pin_vectors, pinned_inverse
 from .refine import Side, refined

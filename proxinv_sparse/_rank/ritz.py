@@ -40,6 +40,8 @@ _GOOD_BOUND = 1e-3
 _LEAST_BLOCK_EIGENVALUE = 1e-13
 # An old preconditioner serves while it takes at most so many times its first iterations, and so many more.
 _AGEING, _AGEING_ALLOWANCE = 1.5, 8
+# Where no probe has counted those, it serves for this many.
+_UNPROBED_ITERATIONS = 40
 # The relative accuracy of a step that refines a basis, and how much each must gain on the last.
 _POLISH_ACCURACY, _POLISH_GAIN, _MOST_POLISHES = 1e-7, 0.7, 60
 # An estimate of the nullity is lowered by so many standard deviations.
@@ -70,6 +72,15 @@ def with_basis(
     draft = _Deflating(context, stepper, basis, prober.shift * _DATA_SHIFT, failure, reusable)
     is_rough = basis.size > guess.size or (basis.size > 0 and draft.dropped > context.cut.null)
     return draft.sharp(budget) if is_rough and failure is None else draft.quick(budget).as_guessed()
+
+
+def with_guessed_basis(context: Context, stepper: CGStepper, graph: Matrix | None, budget: Budget) -> Setup:
+    """With no probe, so that nothing is known of σ."""
+    probe, prepared = _Probe(Prober(stepper, context.cut)), stepper.preconditioner
+    basis, shift = _guessed(context, probe, graph, budget), probe.prober.shift * _DATA_SHIFT
+    reusable = None if prepared is None else Reusable(stepper.power == 1, prepared, _UNPROBED_ITERATIONS)
+    stepper = replace(stepper, spectrum=Spectrum(is_unverified=True), trial=None)
+    return _Deflating(context, stepper, basis, shift, None, reusable).quick(budget)
 
 
 @dataclass
@@ -341,7 +352,7 @@ def without_basis(context: Context, stepper: CGStepper, budget: Budget, begun: P
         0.0,
         context.sigma_min**power,
     )
-    if context.sigma_min < _GOOD_BOUND * cut.norm:
+    if context.sigma_min < _GOOD_BOUND * cut.norm and not context.has_sharp_bound:
         # A singular value σ hides in a null vector z if σ |its share| ≤ ‖M z‖, so z is driven to rounding.
         noise = ROUNDING_CUT / 3 * cut.norm
         aim = min(noise, 2 * operator.rounding)

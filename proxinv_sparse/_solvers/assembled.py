@@ -10,9 +10,8 @@ from .._algebra.matrix_free import MatrixFree
 from .._algebra.recovery.glance import Glance, glance
 from .._algebra.recovery.pattern import expected_products
 from .._algebra.recovery.recovered import Recovered, by_columns, by_search
-from .._algebra.status import RouteFailed
-from .._runtime.budget import Trial
-from .._runtime.budget import Budget
+from .._algebra.status import NoAdjoint, RouteFailed
+from .._runtime.budget import Budget, Trial
 from .._runtime.lazy import lazy
 from .._runtime.once import Once
 from .solver import OUT_OF_THE_QUESTION, Cost, Solver
@@ -82,7 +81,7 @@ class FoundEntries(Solver):
                     find().oriented(self.system.wide),
                     self.system.options.without_preconditioners(),
                 )
-            except RouteFailed:
+            except (RouteFailed, NoAdjoint):
                 return None
             if found.is_faithful:
                 return found, System(found.matrix, options)

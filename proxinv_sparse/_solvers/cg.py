@@ -8,7 +8,6 @@ from numpy import ndarray
 
 from .._algebra.blocks import block_cost
 from .._algebra.matrix import Matrix, without_zeros
-from .._runtime.budget import Trial
 from .._krylov.stepper import CGStepper
 from .._krylov.systems import EnergySystem, PrimalSystem
 from .._preconditioners.jacobi import FEWEST_ITERATIONS, UNEVEN
@@ -16,7 +15,7 @@ from .._preconditioners.normal import normal_work
 from .._preconditioners.preconditioner import Application, Preconditioner, Prepared, Work
 from .._preconditioners.sketch import Sketch, sketched
 from .._proximal.setup import Reusable, Setup
-from .._runtime.budget import Budget
+from .._runtime.budget import Budget, Trial
 from .._runtime.once import Once
 from .solver import OUT_OF_THE_QUESTION, ByCG, Cost, Solver
 from .system import System

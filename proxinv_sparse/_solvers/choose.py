@@ -10,8 +10,7 @@ from math import inf
 
 from .._algebra.blocks import block_cost
 from .._algebra.status import INDEFINITE, LARGE_NULL_SPACE, NO_MEMORY, Failure, RouteFailed
-from .._runtime.budget import Trial
-from .._runtime.budget import Budget
+from .._runtime.budget import Budget, Trial
 from .cg import TRIAL_SECONDS, PlainCG
 from .rules import LAST_RESORT, USUAL, Rules, Staged
 from .solver import OUT_OF_THE_QUESTION, Cost, Solver
@@ -157,7 +156,7 @@ class Chooser:
             self.given_up = GivenUp(total * iteration, rival.stage)
             return False
 
-        return goes_on
+        return offer.solver.trial(goes_on)
 
     def note_failure(self, offer: Offer, failure: Failure, given_up: GivenUp | None) -> None:
         if offer.solver.strength >= 2:  # the factors that were held in reserve take its place

@@ -13,12 +13,11 @@ from .._factors.backend import Backend, Pattern, Symmetry
 from .._factors.elimination import Elimination
 from .._factors.refinement import NormalStepper, RefinementStepper
 from .._factors.superlu import pivoted_factor
-from .._runtime.budget import Trial
 from .._preconditioners.normal import normal_work
 from .._preconditioners.preconditioner import Prepared
 from .._proximal.setup import Reusable, Setup
 from .._rank.scaling import Scaling, scaled_gram
-from .._runtime.budget import Budget
+from .._runtime.budget import Budget, Trial
 from .._runtime.lazy import lazy
 from .cg import SECONDS_PER_PAIR
 from .solver import OUT_OF_THE_QUESTION, ByAugmentedFactor, ByFactor, ByShiftedFactor, Cost, Solver
@@ -33,7 +32,7 @@ _PRECISE = 4
 _MOST_BASIS_ENTRIES = 4e6
 
 
-class _Direct(Solver):
+class Direct(Solver):
     inner = "direct"
     _probe_solves, _column_solves = 4, 2
 
@@ -57,7 +56,7 @@ class _Direct(Solver):
         return ByFactor(K, scaling, first_stable)
 
 
-class SquareFactor(_Direct):
+class SquareFactor(Direct):
     method, is_decisive = "sparse factor", True
 
     def setup(self, columns: int, trial: Trial, budget: Budget) -> ByFactor:
@@ -83,7 +82,7 @@ class SquareFactor(_Direct):
         )
 
 
-class NormalFactor(_Direct):
+class NormalFactor(Direct):
     """Refinement against M restores the digits that forming MᴴM loses, up to a condition number near 1e8."""
 
     method = "sparse factor of the normal equations"
@@ -117,7 +116,7 @@ class NormalFactor(_Direct):
         )
 
 
-class RectangularFactor(_Direct):
+class RectangularFactor(Direct):
     """An LU factor of a regular square part of M, for rows and columns that are both in uneven units."""
 
     method, is_decisive = "sparse factor", True
@@ -145,7 +144,7 @@ class RectangularFactor(_Direct):
         return ByFactor(tall, scaling, lambda use: use(factored))
 
 
-class ShiftedFactor(_Direct):
+class ShiftedFactor(Direct):
     """Of M + εI, for a vast null space that M shares with Mᴴ."""
 
     method = "shifted sparse factor"
@@ -170,7 +169,7 @@ class ShiftedFactor(_Direct):
         return self.elimination.first_stable(with_backend, budget)
 
 
-class AugmentedFactor(_Direct):
+class AugmentedFactor(Direct):
     """It serves any shape and rank, and does not square the condition number, but has the most fill."""
 
     method = "sparse factor of the augmented matrix"

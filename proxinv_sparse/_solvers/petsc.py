@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 
 from .._krylov.bicgstab import BiCGStab
-from .._runtime.budget import Trial
 from .._krylov.minres import Minres
 from .._krylov.square import SquareStepper
 from .._preconditioners.petsc import PetscPreconditioner, PetscWishes, Role
 from .._preconditioners.preconditioner import Prepared, Work
 from .._proximal.setup import Reusable, Setup
-from .._runtime.budget import Budget
+from .._runtime.budget import Budget, Trial
 from .cg import CG, FEW_NULL_VECTORS, MANY_NULL_VECTORS, TRIAL_SECONDS
 from .solver import Cost, Solver
 from .square_krylov import when_needed

@@ -27,7 +27,7 @@ from .cg import (
 from .factors import AugmentedFactor, NormalFactor, RectangularFactor, ShiftedFactor, SquareFactor
 from .petsc import with_petsc
 from .solver import Solver
-from .square_krylov import KrylovOnMatrix
+from .square_krylov import KrylovOnMatrix, PlainBiCGStab
 from .supplied import supplied
 from .system import System
 
@@ -66,9 +66,10 @@ class Rules:
         system, inner = self.system, self.system.options.inner
         if inner == "direct" or self._only_supplied:
             return []
-        if (
-            system.operator.is_only_real_linear
-        ):  # a basis or a matrix would combine vectors with complex weights
+        if system.square and not (system.operator.has_adjoint or system.truncates):
+            return [(USUAL, PlainBiCGStab(system))]
+        # A basis or a matrix would combine its vectors with complex weights.
+        if system.operator.is_only_real_linear:
             return [(USUAL, PlainCG(system, energy=False))]
         form = system.normal_form
         suited = self._asked((USUAL, solver) for solver in _suited(form, form.semidefinite))

@@ -11,12 +11,11 @@ from .._algebra.operator import Operator
 from .._algebra.power import Map
 from .._factors.augmented import Augmented
 from .._factors.backend import Factor, Pins
-from .._runtime.budget import Trial
 from .._krylov.square import SquareStepper
 from .._krylov.stepper import CGStepper
 from .._proximal.setup import Reusable, Setup
 from .._rank.scaling import Scaling
-from .._runtime.budget import Budget
+from .._runtime.budget import Budget, Trial
 from .system import System
 
 
@@ -95,6 +94,10 @@ class Solver(ABC):
     @abstractmethod
     def setup(self, columns: int, trial: Trial, budget: Budget) -> Steps:
         """Raises `RouteFailed`."""
+
+    def trial(self, against_rivals: Trial) -> Trial:
+        """When it is given up."""
+        return against_rivals
 
     def reusable(self, setup: Setup, budget: Budget) -> Reusable | None:
         """What of this set-up may precondition other values of M."""

@@ -7,11 +7,11 @@ from .._algebra.blocks import block_cost
 from .._algebra.operator import Operator
 from .._krylov.bicgstab import BiCGStab
 from .._krylov.consistent import SquareKrylov
-from .._runtime.budget import Trial
 from .._krylov.minres import Minres, SymmetricQMR
 from .._krylov.square import SquareStepper
+from .._preconditioners.jacobi import FEWEST_ITERATIONS
 from .._preconditioners.preconditioner import Application, Preconditioner, Prepared
-from .._runtime.budget import Budget
+from .._runtime.budget import Budget, Trial
 from .._runtime.once import Once
 from .cg import FEW_NULL_VECTORS, TRIAL_SECONDS
 from .solver import Cost, Solver
@@ -49,6 +49,20 @@ class KrylovOnMatrix(Solver):
         self.method = f"{NAMES[self._krylov]} with {kind.words}"
         backward = when_needed(lambda budget: kind.build_adjoint(forward, budget))
         return SquareStepper(self._krylov, self.system.operator, forward, backward, trial=trial)
+
+
+class PlainBiCGStab(Solver):
+    """For an operator that has no adjoint."""
+
+    inner, method, basis_pays = "cg", "BiCGStab", FEW_NULL_VECTORS
+
+    def costs(self, columns: int, budget: Budget) -> Iterator[Cost]:
+        iteration = 2 * self.system.product_seconds
+        yield Cost(TRIAL_SECONDS + FEWEST_ITERATIONS * iteration * (1 + block_cost(columns)), True, iteration)
+
+    def setup(self, columns: int, trial: Trial, budget: Budget) -> SquareStepper:
+        unchanged = Prepared.of_map(lambda R: R)
+        return SquareStepper(BiCGStab, self.system.operator, unchanged, unchanged, trial=trial)
 
 
 def when_needed(build: Callable[[Budget], Prepared]) -> Prepared:

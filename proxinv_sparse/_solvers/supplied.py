@@ -7,17 +7,16 @@ import numpy as np
 from .._algebra.matrix import Matrix
 from .._algebra.operator import Operator
 from .._krylov.bicgstab import BiCGStab
-from .._runtime.budget import Trial
 from .._krylov.square import SquareStepper
 from .._preconditioners import PRECONDITIONERS
 from .._preconditioners.normal import normal_matrix
 from .._preconditioners.preconditioner import Preconditioner, Prepared, Work
 from .._proximal.setup import Reusable, Setup
-from .._runtime.budget import Budget
+from .._runtime.budget import Budget, Trial
 from .._runtime.lazy import lazy
 from .cg import CG, FEW_NULL_VECTORS, MANY_NULL_VECTORS, is_gradient_like
-from .solver import ByCG, Cost, Solver
-from .system import System
+from .solver import Cost, Solver
+from .system import SolverOptions, System
 
 # The caller's preconditioner gets this many iterations before it is weighed against our own solvers.
 _BENEFIT_OF_THE_DOUBT = 60
@@ -28,6 +27,15 @@ _NEARBY_ITERATIONS, _INEXACT_SLOWDOWN, _SQUARED_SLOWDOWN = 40, 2.5, 100
 def supplied(system: System) -> list[Solver]:
     """In the order in which they are tried."""
     options, found = system.options, list[Solver]()
+    if system.square and not system.operator.has_adjoint:
+        inverse = options.approximate_inverse
+        return (
+            [InverseOnMatrix(system, inverse)]
+            if inverse
+            else [NearbyFactor(system, options.nearby)]
+            if options.nearby
+            else []
+        )
     if options.reusable is not None and (system.semidefinite or not options.reusable.energy):
         found.append(Reused(system, options.reusable))
     if options.nearby is not None:
@@ -54,16 +62,12 @@ class _Supplied(Solver):
     def costs(self, columns: int, budget: Budget) -> Iterator[Cost]:
         yield Cost(0.0, iteration_seconds=3 * self.system.product_seconds)
 
-
-def _lenient(trial: Trial) -> Trial:
-    return lambda spent, predicted: spent < _BENEFIT_OF_THE_DOUBT or trial(spent, predicted)
+    def trial(self, against_rivals: Trial) -> Trial:
+        return lambda spent, predicted: spent < _BENEFIT_OF_THE_DOUBT or against_rivals(spent, predicted)
 
 
 class _SuppliedCG(_Supplied, CG):
     basis_pays = MANY_NULL_VECTORS
-
-    def setup(self, columns: int, trial: Trial, budget: Budget) -> ByCG:
-        return super().setup(columns, _lenient(trial), budget)
 
 
 class Reused(_SuppliedCG):
@@ -74,8 +78,8 @@ class Reused(_SuppliedCG):
     def preconditioner(self, columns: int, budget: Budget) -> Prepared:
         return self._old.prepared
 
-    def setup(self, columns: int, trial: Trial, budget: Budget) -> ByCG:
-        return CG.setup(self, columns, lambda spent, _: spent < self._old.most_iterations, budget)
+    def trial(self, against_rivals: Trial) -> Trial:
+        return lambda spent, _: spent < self._old.most_iterations
 
     def reusable(self, setup: Setup, budget: Budget) -> Reusable:
         """An aged set-up is still judged against what it took when new."""
@@ -129,7 +133,26 @@ class InverseOnMatrix(_Supplied):
 
     def setup(self, columns: int, trial: Trial, budget: Budget) -> SquareStepper:
         sides = (Prepared.of_map(one.apply) for one in (self._inverse, self._inverse.adjoint))
-        return SquareStepper(BiCGStab, self.system.operator, next(sides), next(sides), trial=_lenient(trial))
+        return SquareStepper(BiCGStab, self.system.operator, next(sides), next(sides), trial=trial)
+
+
+class NearbyFactor(_Supplied):
+    """For an operator that has no adjoint, and so no normal equations."""
+
+    inner, method, basis_pays = "direct", "BiCGStab with a sparse factor of a nearby matrix", FEW_NULL_VECTORS
+
+    def __init__(self, system: System, nearby: Matrix) -> None:
+        super().__init__(system)
+        self._nearby = System(nearby, SolverOptions())
+
+    def setup(self, columns: int, trial: Trial, budget: Budget) -> SquareStepper:
+        scaling = self._nearby.scaling
+        assert scaling is not None
+        factor = self._nearby.elimination.first_stable(
+            lambda one: one.factor(one.pattern.matrix, None, budget), budget
+        )
+        prepared = Prepared.of_map(lambda B: factor.solve(B, False, (scaling.rows, scaling.columns)))
+        return SquareStepper(BiCGStab, self.system.operator, prepared, prepared, trial=trial)
 
 
 class OfNormalEquations(_SuppliedCG):

@@ -35,6 +35,7 @@ class SolverOptions:
     near_null_space: ndarray | None = None
     null_candidates: ndarray | None = None  #: of the shorter side; they are tested before use
     sigma_min: float = 0.0  #: known to be at most the smallest singular value
+    has_sharp_bound: bool = False  #: so that no probe need look for a better one
     reusable: Reusable | None = None
     #: A matrix near that of the normal equations on the shorter side, or an operator for its inverse.
     of_normal: Operator | None = None

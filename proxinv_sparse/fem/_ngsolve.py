@@ -34,7 +34,7 @@ class Inverse(ngsolve.BaseMatrix):
         for name, value in options.items():
             if value is not None and name in ("mass", "preconditioner"):
                 restricted[name] = self._free_matrix(name, value)
-            elif value is not None and name in ("x0", "null_space", "near_null_space"):
+            elif value is not None and name in ("x0", "guess", "null_space", "near_null_space"):
                 restricted[name] = self._free_rows(name, value)
         self._inverse = pinv(self._free_matrix("mat", mat), **restricted)
 

@@ -69,9 +69,9 @@ def entries(P: View, given_rows: Any, given_cols: Any) -> Result:
 
 def _has_rows(P: View) -> bool:
     """Whether solves with the transpose give the rows. Starts, targets and early stops have one side."""
-    settings = P.problem.settings
-    is_linear = settings.x0 is None and settings.targets is None
-    return is_linear and not stops_early(settings) and not settings.chooses_damp
+    settings = P.chosen or P.problem.settings
+    has_adjoint = P.problem.scaled.operator.has_adjoint
+    return has_adjoint and not (settings.has_vectors or stops_early(settings) or settings.chooses_damp)
 
 
 def _rows_suffice(P: View, result: Result) -> bool:

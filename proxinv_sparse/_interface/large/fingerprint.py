@@ -83,6 +83,10 @@ def _options(settings: Settings) -> dict[str, Any]:
     names += ["constraints", "targets"]
     if settings.damp:
         names.append("damp")
+    if settings.atol:
+        names.append("atol")
+    if not settings.verify:
+        names.append("verify")
     if stops_early(settings):
         names += ["mu", "criterion", "inner", "structure", "preconditioner"]
     values = {name: getattr(settings, name) for name in names}

@@ -162,7 +162,9 @@ def _confirmed(
     def oriented(X: ndarray) -> ndarray:
         return X.conj() if P.orientation.conjugate else X
 
-    solved = P.job(oriented(D[: P.shape[1]]), {"progress": False}).result()
+    solved = P.job(
+        oriented(D[: P.shape[1]]), {"progress": False, "verify": True, "atol": 0.0, "guess": None}
+    ).result()
     images, expected = selection.apply(D), oriented(solved.x) / unit
     allowed = (rtol + np.minimum(solved.error_estimate, rtol)) * blocks.norms(images)
     agrees = (blocks.norms(images[: len(expected)] - expected) <= allowed).all()

@@ -15,6 +15,8 @@ class Unverified(Stop):
     def met(self, progress: Progress) -> Iterator[Verdict]:
         # The automatic μ is so large that one exact step would end the solve. The caller's may not be.
         left = progress.step.error + (0.0 if self.goal.mu is None else progress.step_norm)
+        if self.setup.sigma_min:  # a factor has a bound at no further cost
+            left = progress.error
         yield (left <= self.tolerance) & ~progress.step.cut_short, Status.UNVERIFIED
 
     def hopeless(self, progress: Progress) -> Iterator[Verdict]:
