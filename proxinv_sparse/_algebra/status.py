@@ -72,7 +72,11 @@ SCALING_CHANGES_RANK = Failure(
 )
 INDEFINITE = Failure(Status.STALLED, "The matrix or its preconditioner is not semidefinite")
 LARGE_NULL_SPACE = Failure(Status.STALLED, "The null space is too large for this route")
-NO_MEMORY = Failure(Status.STALLED, "The set-up of this route does not fit in memory")
+NO_MEMORY = Failure(
+    Status.STALLED,
+    "The set-up of this route does not fit in memory",
+    "Free some memory, or choose a lighter route with inner='amg' or inner='cg'.",
+)
 BELOW_LEAST_RESIDUAL = Failure(
     Status.STALLED,
     "No x brings the residual down to noise",

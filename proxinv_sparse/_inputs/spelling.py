@@ -5,7 +5,8 @@ from collections.abc import Collection
 
 # What SciPy, FiPy, PETSc and MATLAB call these. By spelling alone, tol is as near to xtol as to rtol.
 _ELSEWHERE = {
-    "rtol": "tol tolerance atol btol reltol abstol ksprtol eps epsilon accuracy precision",
+    "atol": "abstol kspatol",
+    "rtol": "tol tolerance btol reltol ksprtol eps epsilon accuracy precision",
     "maxiter": "iterations iterlim maxit maxiters maxiterations maxsteps kspmaxit",
     "max_time": "timeout timelimit",
     "preconditioner": "m precon pc",

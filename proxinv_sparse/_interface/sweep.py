@@ -51,7 +51,7 @@ class _Guide:
         D, X0 = job.columns(slice(0, job.count))
         self._start = np.zeros((job.size, job.count), job.dtype) if X0 is None else X0
         B = np.ascontiguousarray(D, job.dtype)
-        B = B if X0 is None else M.residual(B, self._inward(problem, X0))
+        B = B if X0 is None else M.residual(B, self._inward(problem, X0.astype(job.dtype)))
         A, B = (M, B) if problem.roots is None else (problem.roots.times(M), problem.roots.apply(B))
         by_plain_cg = settings.inner == "cg" or (settings.inner == "auto" and M.entries is None)
         shares = by_plain_cg and problem.penalty is None and settings.preconditioner is None

@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 from .._algebra.blocks import EPS
 from .._algebra.operator import Operator
 from .._runtime.budget import Budget
+from .stepper import most_iterations
 
 #: The vectors that are kept take at most this much memory.
 MOST_BYTES = 2**30
@@ -26,7 +27,7 @@ class Bidiagonalisation:
 
     def __init__(self, operator: Operator, data: ndarray, most_bytes: float = MOST_BYTES) -> None:
         self._operator, self._space, self._vectors = operator, operator.space, list[ndarray]()
-        self._most = min(most_bytes / (operator.shape[1] * data.itemsize), 2 * min(operator.shape) + 20)
+        self._most = min(most_bytes / (operator.shape[1] * data.itemsize), most_iterations(operator))
         self._alphas, self._betas = list[float](), list[float]()
         self._u = self._normalised(data.copy(), self._betas)
         self._vectors.append(self._normalised(operator.adjoint.apply(self._u), self._alphas))

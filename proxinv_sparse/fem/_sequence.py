@@ -6,6 +6,7 @@ from typing import Any
 import scipy.sparse as sp
 from numpy import ndarray
 
+from .._inputs import arrays
 from .._inputs.options import checked_settings
 from .._inputs.vocabulary import MatrixLike, SolveOptions
 from .._interface.functions import pinv
@@ -32,7 +33,7 @@ class SystemSequence:
 
     def _inverse_of(self, A: MatrixLike) -> PseudoInverse:
         # A copy, because the caller may write the next step's values into the same arrays.
-        entries = sp.csr_array(A, copy=True) if sp.issparse(A) else None
+        entries = arrays.compressed("M", A) if sp.issparse(A) else None
         if self._inverse is None or self._inverse.shape[::-1] != A.shape:
             self._inverse = pinv(A, **self.options)
         elif entries is None or self._entries is None or (entries != self._entries).nnz:

@@ -24,7 +24,7 @@ SOLVE = "solve M.npy d.npy"
         ("invert M.npy", "required: -o"),
         (f"{SOLVE} --rto 1e-3", "did you mean --rtol?"),
         (f"{SOLVE} --tol 1e-3", "did you mean --rtol?"),
-        (f"{SOLVE} --atol=1e-3", "did you mean --rtol?"),
+        (f"{SOLVE} --tol=1e-3", "did you mean --rtol?"),
         (f"{SOLVE} --timeout 3", "did you mean --max-time?"),
         (f"{SOLVE} --layout sparse", "invalid choice: 'sparse'"),
         (f"{SOLVE} --symmetry rhs=symmetric", "--symmetry is for matrices"),
@@ -154,7 +154,7 @@ def test_a_remedy_names_flags(proxinv, system):
     assert "--maxiter" in proxinv(f"{SOLVE} --inner cg --maxiter 2", status=1).err
 
 
-@pytest.mark.parametrize("name", ["tol", "atol", "tolerance", "RelTol"])
+@pytest.mark.parametrize("name", ["tol", "btol", "tolerance", "RelTol"])
 def test_other_names_of_the_tolerance_lead_to_rtol(system, name):
     with pytest.raises(TypeError, match="did you mean 'rtol'"):
         px.lstsq(*system, **{name: 1e-6})

@@ -102,9 +102,11 @@ def test_rcond_moves_the_rank(info):
 
 def test_a_large_null_space_is_sampled_without_a_basis(info, proxinv, monkeypatch):
     monkeypatch.delattr(_survey, "_rank")
-    report = info(sp.kron(sp.eye_array(1000), [[1, 2, 3], [2, 4, 6], [1, 0, 1]]))
+    M = sp.kron(sp.eye_array(1000), [[1, 2, 3], [2, 4, 6], [1, 0, 1]])
+    assert (info(M)["nullity"], info(M)["rank_margin"]) == (1000, 0)  # a factor counts it
+    report = info(M, "--inner cg")
     assert 0 < report["rank_margin"] < 20 and abs(report["nullity"] - 1000) <= report["rank_margin"]
-    assert proxinv("info M.npz").rows["nullity"].endswith("(sampled)")
+    assert proxinv("info M.npz --inner cg").rows["nullity"].endswith("(sampled)")
     empty_columns = info(sp.diags_array(np.arange(2999.0) % 2, offsets=1))
     assert (empty_columns["rank"], empty_columns["rank_margin"]) == (1499, 0)
 

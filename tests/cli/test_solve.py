@@ -74,7 +74,7 @@ def test_without_an_output_nothing_is_written(proxinv, system):
 
 
 def test_every_option_that_a_command_can_use_has_a_flag():
-    assert set(SOLVER_OPTIONS) == Options.__annotations__.keys() - {"callback", "solves"}
+    assert set(SOLVER_OPTIONS) == Options.__annotations__.keys() - {"callback", "monitor", "solves"}
 
 
 @pytest.mark.parametrize(

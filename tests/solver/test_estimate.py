@@ -55,6 +55,20 @@ def test_every_step_meets_the_rule_or_was_floored(options, kind, inner):
 
 
 @every_inner
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("eps", [1e-1, 1e-6])
+def test_each_iterate_is_within_luques_tolerance_of_the_exact_step(eps, kind, inner):
+    """The exact step comes from a dense solve, so nothing here rests on the solver's own bounds."""
+    (M, d, _), mu = sample(kind), 3.0
+    A, x = np.asarray(sp.csr_array(M).todense()), np.zeros(M.shape[1])
+    for step in islice(px.proximal_steps(M, d, inner=inner, mu=mu, criterion=px.Luque(eps, r=1.5)), 6):
+        exact = np.linalg.solve(np.eye(x.size) + mu * A.conj().T @ A, x + mu * A.conj().T @ d)
+        allowed = eps / (step.k + 1) ** 2 * min(1.0, np.linalg.norm(step.x - x)) ** 1.5
+        assert np.linalg.norm(step.x - exact) <= allowed + 1e-12 * np.linalg.norm(exact)
+        x = step.x
+
+
+@every_inner
 @pytest.mark.parametrize("form", [sp.csr_array, as_operator])
 def test_the_tolerances_have_a_finite_sum_and_follow_r(form, inner):
     M, d, _ = sample("deficient")

@@ -16,7 +16,7 @@ def test_default_settings_and_multigrid(name):
         result = px.lstsq(problem.matrix, problem.load, **options)
         assert_solved(result, problem.answer, problem.rtol)
         assert result.inner == "amg" or not options
-        assert result.nullity in (problem.nullity, None)
+        assert result.nullity == problem.nullity
         assert (result.imbalance > 0.01) == (problem.nullity > 0)
 
 

@@ -172,6 +172,7 @@ def test_auto_goes_on_when_a_factor_runs_out_of_memory(M, failing_factors):
 def test_direct_says_when_its_factor_runs_out_of_memory(failing_factors):
     result = attempt(TALL, np.ones(14), inner="direct")
     assert failing_factors and result.status is Status.STALLED and "memory" in result.message
+    assert "direct" not in result.message
 
 
 def test_auto_does_not_start_a_factor_that_would_not_fit(monkeypatch, failing_factors):
@@ -181,3 +182,9 @@ def test_auto_does_not_start_a_factor_that_would_not_fit(monkeypatch, failing_fa
     _, block = next(P.blocks())  # so many columns would repay a factor
     assert norm(A @ block - np.eye(*block.shape), axis=0).max() <= 1e-7
     assert not failing_factors
+
+
+@pytest.mark.parametrize("inner", ["cg", "amg", "direct"])
+@pytest.mark.parametrize("maxiter", [2**63 - 1, 10**400], ids=["sys.maxsize", "beyond floats"])
+def test_maxiter_may_be_huge(maxiter, inner):
+    assert px.lstsq(TALL, np.ones(14), inner=inner, maxiter=maxiter).converged

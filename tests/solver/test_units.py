@@ -33,7 +33,10 @@ def test_any_units_give_the_rank_and_nearly_always_the_answer(kind, inner):
     for case in map(drawn, range(first, first + 25 * len(KINDS), len(KINDS))):
         result = attempt(case.M, case.d, inner=inner)
         assert_honest(result, case.answer(), uncertainty=case.uncertainty)
-        assert result.nullity in (None, case.whole.shape[1] - case.rank)
+        is_counted = result.converged and inner in ("auto", "direct")
+        assert result.nullity == case.whole.shape[1] - case.rank or (
+            result.nullity is None and not is_counted
+        )
         converged.append(result.converged)
     assert sum(converged) >= (23 if inner in ("auto", "direct") else 20)
 
