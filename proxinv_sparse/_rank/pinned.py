@@ -35,7 +35,18 @@ def pinned_setup(
     """For K, or for the tall A of a Gram matrix. `units` are those of K if they are far apart."""
     pinned = _Pinned(K, found, units, solves, budget)
     setup = pinned.of_gram(K.A) if isinstance(K, Gram) else pinned.of_matrix()
-    return setup if found.is_clear else replace(setup, failure=CROWDED)
+    return setup if found.is_clear and not _keeps_what_norms_drop(K, found) else replace(setup, failure=CROWDED)
+
+
+def _keeps_what_norms_drop(K: Operator, found: Decomposition) -> bool:
+    """Whether a singular value that the entries make nonzero is under the cut in their units and in those of E.
+
+    A dense SVD would drop it in either, so the two meanings of rank disagree.
+    """
+    cut = ROUNDING_CUT ** (2 if isinstance(K, Gram) else 1)
+    if found.length * cut <= 1:
+        return False
+    return blocks.norm(found.inverse(K.adjoint.random(2, "inverse"))) * K.norm * cut > 1
 
 
 class _Pinned:
