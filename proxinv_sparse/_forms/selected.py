@@ -28,6 +28,7 @@ from .._rank.pivots import decomposed
 from .._rank.scaling import Scaling, scaled_gram
 from .._rank.vectors import as_dense, pattern_of, place_within
 from .._runtime.budget import Budget
+from .._solvers.cg import MANY_NULL_VECTORS
 
 #: The solve that confirms a selection has this many, and shares its set-up with the null spaces.
 CONFIRMING_COLUMNS = 3
@@ -102,7 +103,16 @@ class Selection:
         errors = self._solve(self._K.adjoint.residual(B, X, precise=True), adjoint=True)
         images = (blocks.reals(wanted.right.apply(one)) for one in (errors, X))
         error, norm = (np.sqrt(np.einsum("ij,ij->i", one, one) / one.shape[1]) for one in images)
-        return _MARGIN * error, norm
+        return _MARGIN * error + self._projection_errors(B), norm
+
+    def _projection_errors(self, B: ndarray) -> ndarray:
+        """No residual shows these: the null part of a column is taken out only to the rounding of all that it sums."""
+        (N, U), right = self._bases, self._wanted.right
+        if not U.size:
+            return np.zeros(right.shape[0])
+        sizes, unprojected = abs(U.vectors.columns), abs(self._inverse.adjoint(N.removed_from(B))).max(axis=1)
+        amounts = (sizes.T @ unprojected) / abs(U.gram.diagonal()) * U.condition**0.5
+        return _ROUNDINGS * EPS * right.magnitudes((sizes @ amounts)[:, None])[:, 0]
 
     def entries(self, rows: ndarray, cols: ndarray, norms: ndarray) -> tuple[ndarray, ndarray]:
         """The entries, and the recurrence's rounding in them over the `norms` of their columns."""
@@ -119,6 +129,8 @@ class Selection:
         )
         found, sizes, sample = factor.entries(next(sides), next(sides), (rows, cols), self._budget)
         labels = components(self._K)[1]
+        if not all(_lie_within(basis, labels) for basis in self._bases):
+            labels = np.zeros_like(labels)
         is_joined = _row_labels(left, labels)[rows] == _row_labels(right, labels)[cols]
         for X, Y in self._low_rank_terms(labels):
             self._budget.check()
@@ -139,6 +151,14 @@ class Selection:
             yield -N.combined(N.solve_gram(picked)), inverse.adjoint(N.combined(picked))
         for picked in _selectors(U, labels):  # (I - Π) G Π'
             yield -N.removed_from(inverse(U.combined(picked))), U.combined(U.solve_gram(picked))
+
+
+def _lie_within(basis: Basis, labels: ndarray) -> bool:
+    """Whether each vector keeps to one component. Those from a random search do not."""
+    rows, numbers = basis.vectors.sparse.nonzero()
+    own = np.zeros(basis.size, labels.dtype)
+    own[numbers] = labels[rows]
+    return bool((own[numbers] == labels[rows]).all())
 
 
 def _selectors(basis: Basis, labels: ndarray) -> Iterator[ndarray]:
@@ -162,6 +182,8 @@ def _row_labels(matrix: Matrix, labels: ndarray) -> ndarray:
 def selection_of(wanted: Sandwich, rows: ndarray, cols: ndarray, most: Fill, budget: Budget) -> Selection:
     """Raises `TooMuchFill` or `RouteFailed`."""
     A = wanted.A
+    if A.shape[1] - A.shape[0] > MANY_NULL_VECTORS:  # their basis would be dense, and dearer than the columns
+        raise RouteFailed
     if wanted.squared:
         K: Operator = Gram(A)
         E, scaling = scaled_gram(A)
@@ -181,9 +203,8 @@ def selection_of(wanted: Sandwich, rows: ndarray, cols: ndarray, most: Fill, bud
     held = firmest_pins(right.vectors, scaling.columns)
     factored, pins = partial(PanelFactor, structure, E, is_hermitian, budget), Pins(held, held)
     inverse = Inverse(factored(pins), scaling)
-    if (
-        inverse.factor.pins.columns.size > right.size
-    ):  # small pivots that are not zero need terms of their own
+    # Small pivots that are not zero need terms of their own.
+    if inverse.factor.pins.columns.size > right.size:
         inverse = decomposed(K, scaling, factored, None, budget, pins).inverse
     return Selection(wanted, K, inverse, (right, left), budget)
 
