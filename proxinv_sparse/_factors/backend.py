@@ -1,6 +1,7 @@
 """What a factor back end offers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple, Protocol
@@ -41,10 +42,6 @@ class Fill:
 
     def times(self, other: "Fill") -> "Fill":
         return Fill(self.entries * other.entries, self.operations * other.operations)
-
-
-#: The least share of the fill of minimum degree that nested dissection is likely to leave.
-DISSECTION_GAIN = Fill(0.6, 0.3)
 
 
 @dataclass(frozen=True)
@@ -156,26 +153,24 @@ class Backend(ABC):
     #: Whether it takes pivots from off the diagonal, and so is stable for any matrix.
     pivots = False
 
-    def __init__(self, pattern: Pattern) -> None:
-        self.pattern = pattern
+    def __init__(self, pattern: Pattern, solves: int = 1) -> None:
+        """So many `solves` are expected of its factor."""
+        self.pattern, self.solves = pattern, solves
 
-    def fill(self, budget: Budget) -> Fill | None:
-        """From a symbolic analysis, if this back end has one."""
-        return None
-
-    def hoped_cost(self, fill: Fill) -> Cost:
-        """The best that its own analysis may come to, given the `fill` of minimum degree."""
-        return self.cost(fill)
-
-    def is_suitable(self, budget: Budget) -> bool:
+    @property
+    def is_suitable(self) -> bool:
         return True
 
+    @property
     def analysis_seconds(self) -> float:
         return 0.0
 
     @abstractmethod
-    def cost(self, fill: Fill) -> Cost:
-        """Once any analysis is done."""
+    def costs(self, budget: Budget) -> Iterator[Cost]:
+        """Any low estimates, each dearer to make than the last, and then the cost once the analysis is done."""
+
+    def cost(self, budget: Budget) -> Cost:
+        return next(cost for cost in self.costs(budget) if cost.is_final)
 
     @abstractmethod
     def factor(self, matrix: Matrix, pins: Pins | None, budget: Budget) -> Factor:

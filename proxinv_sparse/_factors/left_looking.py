@@ -1,7 +1,9 @@
 """Our own factor as a back end: diagonal pivots, and by far the quickest solves."""
 
-from functools import partial
-from math import inf, log2
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from math import inf
 
 import numpy as np
 
@@ -9,52 +11,51 @@ from .._algebra.blocks import TINY
 from .._algebra.matrix import Matrix
 from .._algebra.status import Unstable
 from .._runtime.budget import Budget
-from .._runtime.lazy import lazy
 from .._runtime.once import Once
-from .backend import DISSECTION_GAIN, Backend, Cost, Factor, Fill, Pattern, Pins, Symmetry
-from .orders import Ordering, TooMuchFill, minimum_degree, nested_dissection
+from .backend import Backend, Cost, Factor, Fill, Pattern, Pins, Symmetry
+from .likely import likely_cost
+from .orders import Order, Orders, TooMuchFill
 from .panels import PanelFactor, Structure
 
-# Beyond this, a better order is worth any analysis.
-_MOST_FILL = Fill(2e9, 3e13)
+# No machine holds more.
+_MOST_FILL = Fill(2e10, 1e15)
+# The least share of the fill of minimum degree that nested dissection is likely to leave.
+_DISSECTION_GAIN = Fill(0.7, 0.4)
 # Weak pivots can wait for the others if they are a saddle point's multipliers, and so at most this share.
 _MOST_WEAK = 0.5
-# A mesh is a volume if the square of its separator is this many times its size. A small one gains nothing.
-_VOLUME, _SMALLEST_VOLUME = 8, 5000
 # A further column in SIMD lanes costs this share of the first.
 _LANE_SHARE = 0.1
+# An analysis that is quicker than this is made without a guess at its outcome.
+_TRIFLING_SECONDS = 0.004
+# A pin that stands for no null vector costs this many solves. A few are always borne.
+_SOLVES_PER_BREAKDOWN, _FEW_BREAKDOWNS = 2, 16
 
 
 class LeftLooking(Backend):
-    def __init__(self, pattern: Pattern) -> None:
-        super().__init__(pattern)
+    def __init__(self, pattern: Pattern, solves: int = 1) -> None:
+        super().__init__(pattern, solves)
         self._once = Once()
 
-    def analysis_seconds(self) -> float:
-        return 5e-5 + 1.2e-7 * self.pattern.size + 2e-8 * self.pattern.entries
+    @property
+    def is_suitable(self) -> bool:
+        pattern, weak = self.pattern, np.count_nonzero(self.pattern.weak_pivots)
+        return not weak or (weak <= _MOST_WEAK * pattern.size and pattern.is_nearly_symmetric)
 
     @property
-    def _ordering(self) -> Ordering:
-        return partial(minimum_degree, weak=self.pattern.weak_pivots)
+    def analysis_seconds(self) -> float:
+        return 5e-5 + 1.2e-7 * self.pattern.size + 1.2e-8 * self.pattern.entries
 
-    def _structure(self, budget: Budget) -> Structure | None:
-        def analysed() -> Structure | None:
-            try:
-                return Structure(self.pattern.matrix.rows, _MOST_FILL, budget, self._ordering)
-            except TooMuchFill:
-                return None
+    def costs(self, budget: Budget) -> Iterator[Cost]:
+        if self.analysis_seconds > _TRIFLING_SECONDS:
+            yield likely_cost(self.pattern, self.analysis_seconds, self.cost_of)
+        try:
+            if hoped := self._hoped_of_dissection(budget):
+                yield hoped
+            yield self.cost_of(self._structure(budget).fill)
+        except TooMuchFill:
+            yield Cost(inf, inf, inf)
 
-        return self._once("structure", analysed, budget)
-
-    def fill(self, budget: Budget) -> Fill | None:
-        structure = self._structure(budget)
-        return None if structure is None else structure.fill
-
-    def is_suitable(self, budget: Budget) -> bool:
-        may_wait = np.count_nonzero(self.pattern.weak_pivots) <= _MOST_WEAK * self.pattern.size
-        return bool(may_wait) and self._structure(budget) is not None
-
-    def cost(self, fill: Fill) -> Cost:
+    def cost_of(self, fill: Fill) -> Cost:
         pattern, words = self.pattern, self.pattern.matrix.dtype.itemsize / 8
         sides = 1 if pattern.symmetry is Symmetry.HERMITIAN else 2
         stored = fill.entries * sides * words
@@ -62,39 +63,40 @@ class LeftLooking(Backend):
         solve = 2e-5 + 3e-8 * pattern.size + 1e-9 * fill.entries * words
         return Cost(factor, solve, 10 * stored + 100 * pattern.size + 40 * pattern.entries, _LANE_SHARE)
 
+    def _by_degree(self, budget: Budget) -> tuple[Orders, Order]:
+        def ordered() -> tuple[Orders, Order]:
+            orders = Orders(self.pattern.matrix.rows, self.pattern.weak_pivots)
+            return orders, orders.by_degree(_MOST_FILL, budget)
+
+        return self._once("by degree", ordered, budget)
+
+    def _hoped_of_dissection(self, budget: Budget) -> Cost | None:
+        """The best that it may come to, with its own time. None if it would not repay that."""
+        orders, order = self._by_degree(budget)
+        plain, hoped = self.cost_of(order.fill), self.cost_of(order.fill.times(_DISSECTION_GAIN))
+        seconds = hoped.factor_seconds + 5e-3 + 1e-6 * self.pattern.size + 1.5e-7 * orders.edges
+        if seconds + hoped.of_solves(self.solves) >= plain.factor_seconds + plain.of_solves(self.solves):
+            return None
+        return replace(hoped, factor_seconds=min(seconds, plain.factor_seconds), is_final=False)
+
+    def _structure(self, budget: Budget) -> Structure:
+        def analysed() -> Structure:
+            orders, order = self._by_degree(budget)
+            if self._hoped_of_dissection(budget):
+                with suppress(TooMuchFill):
+                    order = orders.dissected(order.fill, budget)
+            return Structure(self.pattern.matrix.rows, _MOST_FILL, budget, order)
+
+        return self._once("structure", analysed, budget)
+
     def factor(self, matrix: Matrix, pins: Pins | None, budget: Budget) -> Factor:
         structure = self._structure(budget)
-        assert structure is not None
         factor = PanelFactor(structure, matrix, self.pattern.symmetry is Symmetry.HERMITIAN, budget, pins)
         sizes = np.abs(factor.pivots[0])
         if not TINY < sizes.min() <= sizes.max() < inf:
             raise Unstable
+        if factor.breakdowns > _FEW_BREAKDOWNS:  # then a factor in another order may be the cheaper way
+            cost = self.cost_of(structure.fill)
+            if cost.of_solves(_SOLVES_PER_BREAKDOWN * factor.breakdowns) > 3 * cost.factor_seconds:
+                raise Unstable
         return factor
-
-
-class Dissected(LeftLooking):
-    """The same in another order, for a volume whose pivots need not wait for one another."""
-
-    @property
-    def _ordering(self) -> Ordering:
-        return nested_dissection
-
-    @lazy
-    def _applies(self) -> bool:
-        pattern = self.pattern
-        if pattern.size < _SMALLEST_VOLUME or pattern.weak_pivots.any() or pattern.hub_lengths.size:
-            return False
-        return pattern.is_mesh and pattern.separators.entries > _VOLUME * pattern.size
-
-    def hoped_cost(self, fill: Fill) -> Cost:
-        return self.cost(fill.times(DISSECTION_GAIN)) if self._applies else Cost(inf)
-
-    def analysis_seconds(self) -> float:
-        return 5e-4 + (2e-8 * self.pattern.size + 6e-9 * self.pattern.entries) * log2(self.pattern.size)
-
-    def fill(self, budget: Budget) -> Fill | None:
-        return super().fill(budget) if self._applies else None
-
-    def is_suitable(self, budget: Budget) -> bool:
-        """Only once its analysis has been worth making."""
-        return any(self._once.made.values())

@@ -4,10 +4,10 @@ A trial of an iterative route pays for the analysis once it has cost about this,
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
-from .backend import Backend, Cost, Fill
+from .backend import Cost, Fill, Pattern
 
 # A mesh's factor has at least these multiples of the entries and operations of its top separator.
 _LEAST_FILL = Fill(2, 0.15)
@@ -24,41 +24,22 @@ _NETWORK_SLOWDOWN, _LARGE_ANALYSIS_SECONDS = 5, 0.03
 _MOST_ANALYSES = 20
 
 
-def likely_cost(backends: Sequence[Backend]) -> Cost:
-    first, pattern = backends[0], backends[0].pattern
-    size, analysis = pattern.size, first.analysis_seconds()
+def likely_cost(pattern: Pattern, analysis: float, cost_of: Callable[[Fill], Cost]) -> Cost:
+    """`analysis` is the time that a mesh of this size takes to order."""
+    size = pattern.size
     fill = pattern.separators.times(_LEAST_FILL) if pattern.is_mesh else Fill(0, 0)
     bulk = max(1.0, pattern.separators.entries / (_SURFACE * pattern.entries)) if pattern.is_mesh else 1.0
     if bulk > 1:
         volume = Fill(size ** (4 / 3), size**2).times(_VOLUME_FILL)
         fill = Fill(max(fill.entries, volume.entries), max(fill.operations, volume.operations))
-        analysis = backends[-1].analysis_seconds()
     elif pattern.is_mesh:
         halvings = math.log2(pattern.separators.entries) / 2
         fill = replace(fill, entries=max(fill.entries, _ENTRIES_PER_HALVING * halvings * size))
-    elif backends[-1].analysis_seconds() > _LARGE_ANALYSIS_SECONDS:
-        analysis = _NETWORK_SLOWDOWN * backends[-1].analysis_seconds()
-    least = first.cost(
-        Fill(min(fill.entries, size**2 / 2) + pattern.entries, min(fill.operations, size**3 / 3))
-    )
+    elif analysis > _LARGE_ANALYSIS_SECONDS:
+        analysis *= _NETWORK_SLOWDOWN
+    least = cost_of(Fill(min(fill.entries, size**2 / 2) + pattern.entries, min(fill.operations, size**3 / 3)))
     seconds = analysis + least.factor_seconds
-    share = (
-        min(1.0, _MOST_ANALYSES * bulk**2 * first.analysis_seconds() / seconds) if pattern.is_mesh else 1.0
-    )
+    share = min(1.0, _MOST_ANALYSES * bulk**2 * analysis / seconds)
     return replace(
         least, factor_seconds=share * seconds, solve_seconds=share * least.solve_seconds, is_final=False
     )
-
-
-def cost_within_reach(backends: Sequence[Backend], fill: Fill) -> Cost | None:
-    """What the others may come to, given the first one's `fill`. None if none would repay its analysis."""
-    first, hoped = backends[0].cost(fill), [(one.hoped_cost(fill), one) for one in backends[1:]]
-    costs = [
-        replace(cost, factor_seconds=cost.factor_seconds + one.analysis_seconds(), is_final=False)
-        for cost, one in hoped
-    ]
-    best = min(costs, key=lambda cost: cost.factor_seconds, default=first)
-    if best.factor_seconds >= first.factor_seconds:
-        return None
-    solve = min(first.solve_seconds, best.solve_seconds)
-    return replace(best, solve_seconds=solve, column_share=first.column_share)

@@ -11,7 +11,7 @@ from numpy import ndarray
 
 from .._algebra.blocks import EPS, random_block, seen_by
 from .._algebra.matrix import Matrix, as_matrix
-from .._kernels.factor import inversion, numeric, ordering, solves, symbolic
+from .._kernels.factor import inversion, numeric, solves, symbolic
 from .._kernels.lanes import lane_groups
 from .._kernels.rows import Rows
 from .._runtime.budget import UNLIMITED, Budget
@@ -19,7 +19,7 @@ from .._runtime.lazy import lazy
 from .._runtime.team import seats
 from .aligned import aligned_empty
 from .backend import Fill, Pins, Scales
-from .orders import LONGEST_LIST, READS_PER_CALL, Ordering, TooMuchFill, minimum_degree
+from .orders import READS_PER_CALL, Order, Orders, TooMuchFill
 from .schedule import calls
 
 # What one call of a kernel may spend on arithmetic.
@@ -33,14 +33,13 @@ _JITTER_PERIOD = 65_537
 
 
 class Structure:
-    """An order for a square pattern with sorted rows, and its factor's panels. Raises `TooMuchFill`."""
+    """The panels of the factor of a square pattern with sorted rows. Raises `TooMuchFill`."""
 
-    def __init__(self, pattern: Rows, most: Fill, budget: Budget, ordered: Ordering = minimum_degree) -> None:
-        if 4 * (pattern[0].size + pattern[1].size) > LONGEST_LIST:
-            raise TooMuchFill
-        self._graph = ordering.undirected(*pattern[:2])
+    def __init__(self, pattern: Rows, most: Fill, budget: Budget, order: Order | None = None) -> None:
+        order = order or Orders(pattern).by_degree(most, budget)
+        self._graph, first, owner = order.graph, order.first, order.owner
         #: The unknown that is eliminated at each step, and the step of each unknown.
-        self.order, self.places, first, owner = ordered(self._graph, most, budget)
+        self.order, self.places = order.unknowns, order.places
         self._columns, self._source_starts = (first, owner), np.zeros(first.size, np.int64)
         self._heights, self._widths = np.zeros(first.size - 1, np.int64), first[1:] - first[:-1]
         no_rows, no_places = owner[:0], first[:0]
@@ -108,10 +107,10 @@ class PanelFactor:
         self._structure, sides, size = structure, 1 if hermitian else 2, K.shape[0]
         self._panels, sources = structure.listed(budget)
         self._values = np.empty((sides, self._panels[3][-1]), K.dtype)
-        self.pivots, self._pinned = np.empty((sides, size), K.dtype), np.zeros(size, bool)
+        self.pivots, self._pinned = np.empty((sides, size), K.dtype), np.zeros(size, np.uint8)
         responses = np.empty((sides, 0), K.dtype)
         if pins is not None:
-            self._pinned[structure.places[pins.columns]] = True
+            self._pinned[structure.places[pins.columns]] = numeric.VANISHING
             responses = np.sign(random_block(sides, size, np.dtype(float), "pivots")).astype(K.dtype)
         given = (K if hermitian else K.adjoint).rows, K.rows
         made = self._values, self.pivots, self._pinned, responses
@@ -127,8 +126,13 @@ class PanelFactor:
 
     @lazy
     def pins(self) -> Pins:
-        unknowns = np.sort(self._structure.order[self._pinned]).astype(np.intp)
+        unknowns = np.sort(self._structure.order[self._pinned > 0]).astype(np.intp)
         return Pins(unknowns, unknowns)
+
+    @property
+    def breakdowns(self) -> int:
+        """The pins that stand for no null vector, since only their pivots vanish."""
+        return int(np.count_nonzero(self._pinned == numeric.BREAKDOWN))
 
     @lazy
     def indefinite(self) -> bool:

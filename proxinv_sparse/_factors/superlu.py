@@ -1,5 +1,6 @@
 """An LU factor with partial pivoting, which SuperLU computes and our kernels apply."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,11 +14,12 @@ from .._algebra.matrix import Matrix, kernel_rows
 from .._algebra.status import Unstable
 from .._kernels import structure, sweeps
 from .._kernels.lanes import lane_groups
-from .._kernels.matching import maximum_matching
 from .._kernels.rows import Rows
 from .._runtime.budget import Budget
 from .._runtime.parallel import Crew
 from .backend import NO_PINS, Backend, Cost, Fill, Pins, Scales
+from .matching import matched_columns
+from .orders import Orders, TooMuchFill
 
 # SuperLU's own panels and supernodes are wider than pays on very sparse matrices.
 _NARROW = {"panel_size": 6, "relax": 2}
@@ -26,6 +28,8 @@ _NARROW = {"panel_size": 6, "relax": 2}
 _TINY_PIVOT, _JITTER = 1e-8, 1e-13
 # Pinning some pivots changes the others, so the factor is made again until none is tiny.
 _MOST_FACTORS = 12
+# Its indices have 32 bits.
+_MOST_FILL = Fill(2**30, np.inf)
 # A matrix with fewer entries is factored before anyone could press Ctrl-C.
 _QUICK_ENTRIES = 20_000
 
@@ -59,12 +63,19 @@ class TriangularFactor:
 class SuperLU(Backend):
     pivots = True
 
-    def cost(self, fill: Fill) -> Cost:
+    def costs(self, budget: Budget) -> Iterator[Cost]:
+        """It has no analysis to ask, so its fill is taken to be that of minimum degree."""
+        try:
+            yield self._cost_of(Orders(self.pattern.matrix.rows).by_degree(_MOST_FILL, budget).fill)
+        except TooMuchFill:
+            yield Cost(np.inf, np.inf, np.inf)
+
+    def _cost_of(self, fill: Fill) -> Cost:
         pattern, words = self.pattern, self.pattern.matrix.dtype.itemsize / 8
         ordering = 6e-7 * pattern.size + 1e-9 * (pattern.hub_lengths**2).sum()
         factor = 3e-4 + ordering + 8e-8 * fill.entries * words + 3e-10 * fill.operations * words**2
-        # Its copy and ours are held together for a moment, and its indices have 32 bits.
-        room = 6 * (8 * words + 4) * fill.entries if fill.entries < 2**30 else np.inf
+        # Its copy and ours are held together for a moment.
+        room = 6 * (8 * words + 4) * fill.entries
         return Cost(factor, 3e-5 + 4e-8 * pattern.size + 2e-9 * fill.entries * words, room)
 
     def factor(self, matrix: Matrix, pins: Pins | None, budget: Budget) -> TriangularFactor:
@@ -79,7 +90,7 @@ def pivoted_factor(matrix: Matrix, pins: Pins | None, budget: Budget) -> Triangu
         np.delete(np.arange(size), out) for size, out in zip(matrix.shape, pins or NO_PINS, strict=True)
     )
     for attempt in range(_MOST_FACTORS):
-        rows, columns, part = _matched(whole, rows, columns)
+        rows, columns, part = _matched(whole, rows, columns, budget)
         if not rows.size or (pins is None and part.shape != matrix.shape):
             break
         lu = _lu(part, budget)
@@ -103,12 +114,14 @@ def pivoted_factor(matrix: Matrix, pins: Pins | None, budget: Budget) -> Triangu
     raise Unstable
 
 
-def _matched(whole: sp.csc_array, rows: ndarray, columns: ndarray) -> tuple[ndarray, ndarray, sp.csc_array]:
+def _matched(
+    whole: sp.csc_array, rows: ndarray, columns: ndarray, budget: Budget
+) -> tuple[ndarray, ndarray, sp.csc_array]:
     """The largest part whose pattern can be regular. SuperLU may corrupt memory on any other."""
     part = whole if (rows.size, columns.size) == whole.shape else whole[:, columns][rows]
     if rows.size == columns.size and part.diagonal().all():
         return rows, columns, part
-    partners = maximum_matching(part.indptr, part.indices, rows.size)
+    partners = matched_columns(part.tocsr(), budget)
     kept_rows, kept_columns = np.flatnonzero(partners >= 0), np.sort(partners[partners >= 0])
     if (kept_rows.size, kept_columns.size) != part.shape:
         part = part[:, kept_columns][kept_rows]

@@ -1,49 +1,77 @@
-"""Match rows to columns. SciPy's `structural_rank` can take exponential time, and holds the GIL meanwhile."""
+"""Match rows to columns at the least cost, by shortest augmenting paths (Duff and Koster, 2001).
+
+SciPy's matchings can take exponential time and hold the GIL meanwhile, and its weighted one needs a full rank.
+"""
 
 import numpy as np
 from numpy import ndarray
 
-from .jit import kernel
+from .heap import INDEX_BITS, INDEX_MASK, pop, push
+from .jit import in_place_kernel
+from .rows import Rows
+
+#: Rows of the table, which has an entry for each column and starts as -1, but for prices of 0.
+#: The costs of a row less the prices of their columns are least at its match.
+OWNER, PRICE, _OWNERS_COST, _SEEN, _DISTANCE, _FROM, _COST_FROM, _SETTLED = range(8)
+ROWS = 8
+#: What a column that no path may use is seen by.
+_NEVER = INDEX_MASK
 
 
-@kernel
-def maximum_matching(starts: ndarray, columns: ndarray, width: int) -> ndarray:
-    """The row that is matched to each column, or -1, by Pothen and Fan's search."""
-    size = starts.size - 1
-    owner, seen_in = np.full(width, -1), np.full(width, -1)  # of each column
-    unmatched, path, tried = np.arange(size), np.empty(size, np.int64), np.empty(size, np.int64)
-    via, looked = np.empty(size, np.int64), np.zeros(size, np.int64)
-    left, phase = size, 0
-    while left:
-        still = 0
-        for root in unmatched[:left]:
-            depth, free = 0, -1
-            path[0], tried[0] = root, 0
-            while depth >= 0 and free < 0:
-                row = path[depth]
-                first, length = starts[row], starts[row + 1] - starts[row]
-                while looked[row] < length and free < 0:
-                    if owner[columns[first + looked[row]]] < 0:
-                        free = via[depth] = columns[first + looked[row]]
-                    looked[row] += 1
-                if free >= 0:
+@in_place_kernel
+def match_cheapest(costs: Rows, partners: ndarray, T: ndarray) -> None:
+    """Give each row a free column of cost 0, its own if it can."""
+    starts, columns, values = costs
+    for is_own in (True, False):
+        for i in range(partners.size):
+            for k in range(starts[i], starts[i + 1]):
+                if partners[i] >= 0:
                     break
-                if tried[depth] == length:
-                    depth -= 1
-                    continue
-                # Turning round in each phase keeps the search from taking the same long way every time.
-                column = columns[first + (length - 1 - tried[depth] if phase % 2 else tried[depth])]
-                tried[depth] += 1
-                if seen_in[column] != phase:
-                    seen_in[column], via[depth] = phase, column
-                    depth += 1
-                    path[depth], tried[depth] = owner[column], 0
-            for level in range(depth + 1):
-                owner[via[level]] = path[level]
-            if free < 0:
-                unmatched[still] = root
-                still += 1
-        if still == left:
-            break
-        left, phase = still, phase + 1
-    return owner
+                j = columns[k]
+                if values[k] == 0 and T[OWNER, j] < 0 and (j == i or not is_own):
+                    partners[i], T[OWNER, j], T[_OWNERS_COST, j] = j, i, 0
+
+
+@in_place_kernel
+def augment(costs: Rows, partners: ndarray, T: ndarray, heap: ndarray, root: int, reads: int) -> int:
+    """Match the rows from `root` on, until about so many entries were read. Returns where it got."""
+    starts, columns, values = costs
+    while root < partners.size and reads > 0:
+        row, reached, settled, heap[0] = root, 0, 0, 0
+        end, shortest = -1, INDEX_MASK
+        while partners[root] < 0:  # Dijkstra's search, from the root to the nearest free column
+            reads -= np.int64(starts[row + 1] - starts[row])
+            for k in range(starts[row], starts[row + 1]):
+                j = np.int64(columns[k])
+                distance = reached + values[k] - T[PRICE, j]
+                is_nearer = T[_SEEN, j] < root or (T[_SEEN, j] == root and distance < T[_DISTANCE, j])
+                if is_nearer and distance < shortest:
+                    T[_SEEN, j], T[_DISTANCE, j] = root, distance
+                    T[_FROM, j], T[_COST_FROM, j] = row, values[k]
+                    if T[OWNER, j] < 0:
+                        end, shortest = j, distance
+                    else:
+                        push(heap, (distance << INDEX_BITS) + j)
+            nearest = -1
+            while heap[0] and nearest < 0:
+                key = pop(heap)
+                if T[_DISTANCE, key & INDEX_MASK] == key >> INDEX_BITS < shortest:
+                    nearest = key & INDEX_MASK
+                elif key >> INDEX_BITS >= shortest:
+                    heap[0] = 0
+            if nearest < 0:
+                break
+            T[_SETTLED, settled], settled, row = nearest, settled + 1, T[OWNER, nearest]
+            reached = T[_DISTANCE, nearest] + T[PRICE, nearest] - T[_OWNERS_COST, nearest]
+        for k in range(settled):
+            j = T[_SETTLED, k]
+            if end < 0:  # no free column can be reached from these, now or later
+                T[_SEEN, j] = _NEVER
+            else:
+                T[PRICE, j] += T[_DISTANCE, j] - shortest
+        while end >= 0:
+            row = T[_FROM, end]
+            T[OWNER, end], T[_OWNERS_COST, end] = row, T[_COST_FROM, end]
+            partners[row], end = end, partners[row]
+        root += 1
+    return root

@@ -3,6 +3,8 @@
 A variable stands for `weight` unknowns with the same neighbours. Once it is a pivot it becomes an element:
 the clique of those neighbours. A variable's list holds its elements, and then the variables that no element
 joins it to. All lists lie in one pool, which begins as the graph.
+
+Variables may be given stages, as by a dissection. One is not a pivot while any of an earlier stage could be.
 """
 
 import numpy as np
@@ -13,11 +15,12 @@ from ..jit import in_place_kernel, tuple_kernel
 #: Columns of the table, whose row for a node fills one cache line. A pivot's WIDTH is the unknowns that went
 #: with it, and its PARENT the element that absorbed it. Another variable's PARENT is the one that it joined.
 (_START, _LENGTH, _ELEMENTS, _WEIGHT, DEGREE, PARENT, WIDTH, _SIZE, _OUTSIDE) = range(9)
-(_MARK, _SEEN, _NEXT, _PREVIOUS, _HASH, _HASH_NEXT) = range(9, 15)
+(_MARK, _SEEN, _NEXT, _PREVIOUS, _HASH, _HASH_NEXT, _STAGE) = range(9, 16)
 #: Rows of the index: the first variable of each degree and of each hash, and the pivot of each step.
 _OF_DEGREE, _OF_HASH, PIVOTS = range(3)
 #: Entries of the running totals.
-LEFT, POOLED, STEPS, _STAMP, _LEAST, ENTRIES = range(6)
+LEFT, POOLED, STEPS, _STAMP, _LEAST, ENTRIES, _NOW, _LAST_STAGE = range(8)
+TOTALS = 8
 # What a variable that is in no list has in place of a predecessor.
 _WAITING = -2
 
@@ -60,6 +63,45 @@ def undirected(starts: ndarray, columns: ndarray) -> tuple[ndarray, ndarray]:
     return ends, neighbours
 
 
+@tuple_kernel
+def without_twins(
+    starts: ndarray, neighbours: ndarray, weak: ndarray, hub: int
+) -> tuple[ndarray, ndarray, ndarray, ndarray]:
+    """The graph between leaders, each node's leader or -1, and the number of nodes that each leads.
+
+    The first of the nodes that have the same neighbours leads them. Hubs, which have more neighbours than
+    `hub`, lead none. Only checksums are compared, since a mistake could do no more than add to the fill.
+    """
+    size = starts.size - 1
+    sums, leaders, weights = np.empty(size, np.int64), np.empty(size, np.int32), np.empty(size, np.int32)
+    for i in range(size):
+        total = _scrambled(i) + weak[i]
+        for q in range(starts[i], starts[i + 1]):
+            total += _scrambled(np.int64(neighbours[np.uint64(q)]))
+        sums[i], leaders[i], weights[i] = total, -1, starts[i + 1] - starts[i] <= hub
+        for q in range(starts[i], starts[i + 1]):
+            j = neighbours[np.uint64(q)]
+            if j > i:
+                break
+            if sums[j] == total and weights[i] and weights[j]:
+                leaders[i], weights[i], weights[j] = j, 0, weights[j] + 1
+                break
+    ends, kept = np.empty(size + 1, np.int64), np.empty(neighbours.size + 1, np.uint32)
+    at = ends[0] = 0
+    for i in range(size):
+        for q in range(starts[i], starts[i + 1] if weights[i] else 0):
+            kept[np.uint64(at)] = j = neighbours[np.uint64(q)]
+            at += weights[j] > 0
+        ends[i + 1] = at
+    return ends, kept[:at], leaders, weights
+
+
+@in_place_kernel
+def _scrambled(node: int) -> int:
+    bits = (node + 1) * 2654435761 & 0xFFFFFFFF
+    return bits ^ (bits >> 15)
+
+
 @in_place_kernel
 def _link(T: ndarray, index: ndarray, i: int, degree: int) -> None:
     """Variables of one degree form a doubly linked list."""
@@ -83,36 +125,47 @@ def _unlink(T: ndarray, index: ndarray, i: int) -> None:
 
 
 @in_place_kernel
-def begin(starts: ndarray, hub: int, weak: ndarray, T: ndarray, index: ndarray, totals: ndarray) -> None:
-    """Fill the table and the index. Nodes with more than `hub` neighbours are left out.
+def begin(
+    starts: ndarray,
+    degrees: ndarray,
+    leaders: ndarray,
+    weights: ndarray,
+    stages: ndarray,
+    weak: ndarray,
+    T: ndarray,
+    index: ndarray,
+    totals: ndarray,
+) -> None:
+    """Fill the table and the index.
 
-    A `weak` node, whose diagonal is no pivot, waits until a neighbour's elimination has given it one.
+    A `weak` node, whose diagonal is no pivot, waits until a neighbour's elimination has given it one. Until
+    then its stage is held as the complement.
     """
-    for i in range(starts.size - 1):
-        index[_OF_DEGREE, i] = index[_OF_HASH, i] = T[i, PARENT] = T[i, _MARK] = T[i, _SEEN] = -1
-    for i in range(starts.size - 2, -1, -1):
-        degree = starts[i + 1] - starts[i]
-        T[i, _START], T[i, _LENGTH], T[i, _WEIGHT] = starts[i], degree, degree <= hub
+    for i in range(stages.size):
+        index[_OF_DEGREE, i] = index[_OF_HASH, i] = T[i, _MARK] = T[i, _SEEN] = -1
+        T[i, _START], T[i, _LENGTH], T[i, _WEIGHT] = starts[i], starts[i + 1] - starts[i], weights[i]
         T[i, _ELEMENTS] = T[i, _SIZE] = T[i, WIDTH] = 0
-        T[i, DEGREE], T[i, _PREVIOUS] = degree, _WAITING
-        totals[LEFT] += degree <= hub
-        if degree <= hub and not weak[i]:
-            _link(T, index, _at(i), degree)
-    totals[POOLED] = starts[-1]
+        T[i, DEGREE], T[i, PARENT], T[i, _PREVIOUS] = degrees[i] + 1 - weights[i], leaders[i], _WAITING
+        T[i, _STAGE] = ~stages[i] if weak[i] else stages[i]
+        totals[LEFT] += weights[i]
+        totals[_LAST_STAGE] = max(totals[_LAST_STAGE], stages[i])
+    totals[POOLED], totals[_NOW] = starts[-1], -1
 
 
 @in_place_kernel
 def eliminate(T: ndarray, index: ndarray, pool: ndarray, totals: ndarray, work: int) -> float:
     """Take pivots until about `work` entries were read or the pool may overflow. Returns their operations."""
     operations, left, pooled = 0.0, totals[LEFT], totals[POOLED]
-    step, stamp, least = totals[STEPS], totals[_STAMP], totals[_LEAST]
+    step, stamp, least, now = totals[STEPS], totals[_STAMP], totals[_LEAST], totals[_NOW]
     while left > 0 and work > 0 and pooled + left <= pool.size:
         while index[_OF_DEGREE, least] < 0:
             least += 1
-            if least == T.shape[0]:  # all that are left wait for one another
-                least = 0
-                for waiting in range(T.shape[0]):
-                    if T[waiting, _WEIGHT] > 0:
+            if least == T.shape[0]:  # the next stage begins. After the last, the weak wait for one another
+                least, now = 0, now + 1
+                for waiting in range(T.shape[0] - 1, -1, -1):
+                    if T[waiting, _WEIGHT] > 0 and (
+                        0 <= T[waiting, _STAGE] <= now or now > totals[_LAST_STAGE]
+                    ):
                         _link(T, index, _at(waiting), np.int64(T[waiting, DEGREE]))
         pivot, first, end = _at(index[_OF_DEGREE, least]), pooled, pooled
         _unlink(T, index, pivot)
@@ -187,20 +240,19 @@ def eliminate(T: ndarray, index: ndarray, pool: ndarray, totals: ndarray, work: 
             i = pool[_at(p)]
             if T[i, _WEIGHT] > 0:
                 degree = min(T[i, DEGREE] + size, left) - T[i, _WEIGHT]
-                _link(T, index, i, degree)
-                least, pool[_at(pooled)], pooled = min(least, degree), i, pooled + 1
+                T[i, DEGREE], T[i, _PREVIOUS] = degree, _WAITING
+                T[i, _STAGE] = max(T[i, _STAGE], ~T[i, _STAGE])
+                if T[i, _STAGE] <= now:
+                    _link(T, index, i, degree)
+                    least = min(least, degree)
+                pool[_at(pooled)], pooled = i, pooled + 1
         T[pivot, _START], T[pivot, _LENGTH], T[pivot, WIDTH] = first, pooled - first, width
         T[pivot, _SIZE] = T[pivot, DEGREE] = size
         totals[ENTRIES] += width * (size + width // 2)
         operations += width * (float(size) * (size + width) + width * width / 3)
         step, work = step + 1, work - 1
-    totals[LEFT], totals[POOLED], totals[STEPS], totals[_STAMP], totals[_LEAST] = (
-        left,
-        pooled,
-        step,
-        stamp,
-        least,
-    )
+    totals[LEFT], totals[POOLED], totals[STEPS] = left, pooled, step
+    totals[_STAMP], totals[_LEAST], totals[_NOW] = stamp, least, now
     return operations
 
 
