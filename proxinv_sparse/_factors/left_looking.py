@@ -7,7 +7,7 @@ from math import inf
 
 import numpy as np
 
-from .._algebra.blocks import TINY
+from .._algebra.blocks import TINY, random_block
 from .._algebra.matrix import Matrix
 from .._algebra.status import Unstable
 from .._runtime.budget import Budget
@@ -29,6 +29,10 @@ _LANE_SHARE = 0.1
 _TRIFLING_SECONDS = 0.004
 # A pin that stands for no null vector costs this many solves. A few are always borne.
 _SOLVES_PER_BREAKDOWN, _FEW_BREAKDOWNS = 2, 16
+# The next back end takes about this many times as long as this one's factor.
+_NEXT_BACKEND = 3
+# An equation fails if its residual is this share of the largest unknown.
+_FAILED = 1e-8
 
 
 class LeftLooking(Backend):
@@ -95,8 +99,17 @@ class LeftLooking(Backend):
         sizes = np.abs(factor.pivots[0])
         if not TINY < sizes.min() <= sizes.max() < inf:
             raise Unstable
-        if factor.breakdowns > _FEW_BREAKDOWNS:  # then a factor in another order may be the cheaper way
+        if factor.pins.columns.size > _FEW_BREAKDOWNS and factor.indefinite:
             cost = self.cost_of(structure.fill)
-            if cost.of_solves(_SOLVES_PER_BREAKDOWN * factor.breakdowns) > 3 * cost.factor_seconds:
+            borne = _NEXT_BACKEND * cost.factor_seconds / cost.of_solves(_SOLVES_PER_BREAKDOWN)
+            if _breakdowns(matrix, factor) > max(_FEW_BREAKDOWNS, borne):
                 raise Unstable
         return factor
+
+
+def _breakdowns(matrix: Matrix, factor: Factor) -> int:
+    """About how many pins stand for no null vector: a mixture of the pins' vectors fails their equations."""
+    pins, mixture = factor.pins.columns, np.zeros((matrix.shape[0], 1), matrix.dtype)
+    mixture[pins] = random_block(pins.size, 1, matrix.dtype, "breakdowns")
+    mixture -= factor.solve(matrix.apply(mixture))
+    return int(np.count_nonzero(~(abs(matrix.apply(mixture)[pins]) <= _FAILED * abs(mixture).max())))

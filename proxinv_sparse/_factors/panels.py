@@ -107,10 +107,10 @@ class PanelFactor:
         self._structure, sides, size = structure, 1 if hermitian else 2, K.shape[0]
         self._panels, sources = structure.listed(budget)
         self._values = np.empty((sides, self._panels[3][-1]), K.dtype)
-        self.pivots, self._pinned = np.empty((sides, size), K.dtype), np.zeros(size, np.uint8)
+        self.pivots, self._pinned = np.empty((sides, size), K.dtype), np.zeros(size, bool)
         responses = np.empty((sides, 0), K.dtype)
         if pins is not None:
-            self._pinned[structure.places[pins.columns]] = numeric.VANISHING
+            self._pinned[structure.places[pins.columns]] = True
             responses = np.sign(random_block(sides, size, np.dtype(float), "pivots")).astype(K.dtype)
         given = (K if hermitian else K.adjoint).rows, K.rows
         made = self._values, self.pivots, self._pinned, responses
@@ -126,13 +126,8 @@ class PanelFactor:
 
     @lazy
     def pins(self) -> Pins:
-        unknowns = np.sort(self._structure.order[self._pinned > 0]).astype(np.intp)
+        unknowns = np.sort(self._structure.order[self._pinned]).astype(np.intp)
         return Pins(unknowns, unknowns)
-
-    @property
-    def breakdowns(self) -> int:
-        """The pins that stand for no null vector, since only their pivots vanish."""
-        return int(np.count_nonzero(self._pinned == numeric.BREAKDOWN))
 
     @lazy
     def indefinite(self) -> bool:

@@ -124,6 +124,16 @@ def fetch_ahead(builder: Any, pointer: Any, forward: bool = True) -> None:
     builder.call(prefetch, [ahead, word(0), word(3), word(1)])  # to read, to keep, and as data
 
 
+@intrinsic_for(lambda values, at: None)
+def prefetch(_: Any, values: Any, at: Any) -> Any:
+    """`fetch_ahead` for a stream that is at values[at]."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        fetch_ahead(builder, builder.gep(context.make_array(values)(context, builder, args[0]).data, [args[1]]))
+
+    return types.void(values, types.intp), generate
+
+
 def _is_block(array: Any) -> bool:
     return isinstance(array, types.Array) and array.ndim == 2 and array.layout == "C"
 

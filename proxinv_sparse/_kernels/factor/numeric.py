@@ -22,9 +22,6 @@ WHOLE, ELIMINATE = 0, -1
 #: A pinned pivot takes this value, which removes its row and its column from the inverse.
 PINNED = 2.0**500
 
-#: A pin is marked as one or the other: the lines that cross at a breakdown do not vanish with its pivot.
-VANISHING, BREAKDOWN = 1, 2
-
 # A pivot below the first is pinned if it stands for a singular value below the second.
 _SMALL_PIVOT, _SMALL_SINGULAR_VALUE = 1e-4, 1e-12
 # So is a pivot below the first of these, if it would add the second to some entry.
@@ -149,12 +146,11 @@ def _eliminate(
         pivot = blocks[0, k, k] if sides == 2 else blocks[0, k, k].real
         if responses.size and abs(pivot) <= _SMALL_PIVOT:
             lengths = max(1.0, abs(responses[0, left + k] * responses[sides - 1, left + k]))
+            pinned[left + k] |= abs(pivot) <= _SMALL_SINGULAR_VALUE * lengths
             below = beside = 0.0
             for i in range(k + 1, height if abs(pivot) <= _TINY_PIVOT else 0):
                 below, beside = max(below, abs(blocks[0, i, k])), max(beside, abs(blocks[sides - 1, i, k]))
-            is_lost = abs(pivot) <= _SMALL_SINGULAR_VALUE * lengths or below * beside >= _GROWTH * abs(pivot)
-            if is_lost and not pinned[left + k]:
-                pinned[left + k] = BREAKDOWN if below * beside > _TINY_PIVOT else VANISHING
+            pinned[left + k] |= below * beside >= _GROWTH * abs(pivot)
         if pinned[left + k]:
             pivot = PINNED
         for side in range(sides):

@@ -4,7 +4,7 @@ import numpy as np
 from numpy import ndarray
 
 from ..jit import inlined_kernel
-from ..lanes import add_scaled, load, store
+from ..lanes import add_scaled, load, prefetch, store
 from ..rows import Columns
 
 _at = np.uint64  # an unsigned index spares a test of its sign
@@ -28,6 +28,7 @@ def subtract_product(
         i0, i1, i2, i3 = rows[_at(q)], rows[_at(q + 1)], rows[_at(q + 2)], rows[_at(q + 3)]
         x0, x1, x2, x3 = load(X, i0, lanes), load(X, i1, lanes), load(X, i2, lanes), load(X, i3, lanes)
         for k in range(width):
+            prefetch(values, at + 4 * k)
             b = load(B, top + k, lanes)
             x0 = add_scaled(x0, -values[_at(at + k)], b)
             x1 = add_scaled(x1, -values[_at(at + width + k)], b)
@@ -70,6 +71,7 @@ def subtract_adjoint_product(
             load(X, i + 3, lanes),
         )
         for p in range(q, end):
+            prefetch(values, place)
             b = load(B, rows[_at(p)], lanes)
             x0 = add_scaled(x0, -values[_at(place)].conjugate(), b)
             x1 = add_scaled(x1, -values[_at(place + 1)].conjugate(), b)
