@@ -36,6 +36,9 @@ class ShortNullVectors:
 
     @property
     def are_many(self) -> bool:
+        # Without a positive coupling, only a whole component can be null (Perron and Frobenius).
+        if np.count_nonzero(self.A.csr.data > 0) == np.count_nonzero(self.A.diagonal > 0):
+            return False
         return bool(np.count_nonzero(self._sample) >= _FEWEST_HITS)
 
     @property
