@@ -17,7 +17,6 @@ from .._runtime.team import seats
 from .blocks import EPS, seen_by
 from .operator import Operator
 from .space import LOCAL, Space
-from .sparse_blocks import Blocks
 
 #: Assembly leaves a symmetric form's matrix unsymmetric by a few roundings.
 ASSEMBLY_NOISE = 1e-14
@@ -25,6 +24,8 @@ ASSEMBLY_NOISE = 1e-14
 GREATEST_COUPLING = 1 + 1e-6
 #: The rounding in a sum of more terms than this grows as the root of their number.
 SHORT_SUM = 64
+# So many parts of a pass fit in a cache.
+_PARTS_IN_CACHE = 4
 
 
 def kernel_rows(compressed: sp.csr_array | sp.csc_array) -> Rows:
@@ -41,6 +42,12 @@ class Walk(NamedTuple):
     #: The sums over the components of the square and the cube of the widest level.
     width_squares: float
     width_cubes: float
+
+    @classmethod
+    def through(cls, starts: ndarray, columns: ndarray, hub: int) -> Self:
+        """It does not pass through rows that are longer than `hub`."""
+        labels = np.full(starts.size - 1, -1, np.int32)
+        return cls(labels, *structure.breadth_first(starts, columns, hub, labels, np.empty_like(labels)))
 
     @property
     def is_mesh(self) -> bool:
@@ -70,7 +77,7 @@ class Matrix(Operator):
         out = self._output(X, out)
         source, target = seen_by(self.dtype, X), seen_by(self.dtype, out)
         for lanes in product_groups(source.shape[1]):
-            products.multiply(*self._cut, self.rows, source, target, lanes)
+            products.multiply_add(*self._cut, self.rows, source, target, target, 1.0, 0.0, lanes)
         return out
 
     def apply_add(self, X: ndarray, a: float, B: ndarray, b: float, out: ndarray | None = None) -> ndarray:
@@ -102,21 +109,19 @@ class Matrix(Operator):
             return self
         if self._parts == 1 and self.shape[0] == self.shape[1]:
             csr = self._csr_with(*structure.transpose_square(*self.rows))
-        elif self._parts == 1 or seats() == 1 or self.csr.indices.itemsize > 4:
-            csr = self.csr.conj(copy=False).T.tocsr()
         else:
-            csr = Blocks.of(self.csr).adjoint().tocsr()
+            csr = self.csr.conj(copy=False).T.tocsr()
         adjoint = type(self)(csr)
         adjoint.__dict__.update(_sizes=self._sizes)
         return adjoint
 
     @lazy
-    def _sizes(self) -> tuple[float, float, int, float]:
+    def _sizes(self) -> tuple[float, float, float, float]:
         if self._parts == 1 or not self.is_hermitian:
-            return structure.measure(*self.rows, self.shape[1])
+            return structure.measure(self.rows, np.zeros((self.shape[1], 3)))
         sizes = self._survey[2]  # the columns are like the rows
         square, row_sum, longest, _ = sizes.max(axis=0).tolist()
-        return square**0.5, row_sum, int(longest), float(sum_of_parts(sizes)[3])
+        return square**0.5, row_sum, longest, float(sum_of_parts(sizes)[3])
 
     @lazy
     def _survey(self) -> tuple[ndarray, ndarray, ndarray]:
@@ -198,7 +203,7 @@ class Matrix(Operator):
 
     @lazy
     def walk(self) -> Walk:
-        return Walk(*structure.breadth_first(*self.rows[:2], self.shape[0]))
+        return Walk.through(*self.rows[:2], self.shape[0])
 
     @lazy
     def pieces(self) -> ndarray:
@@ -216,11 +221,23 @@ class Matrix(Operator):
         return structure.equilibrate(*self.rows, self.shape[1])
 
     def magnitudes(self, X: ndarray) -> ndarray:
-        return self.with_values(abs(self.csr.data)).apply(np.ascontiguousarray(abs(X)))
+        """A stretch of rows at a time, so that no copy of all the entries is made."""
+        (starts, columns, values), (height, grain) = self.rows, self._cut
+        X = np.ascontiguousarray(abs(X))
+        out = self._output(X, None)
+        for first in range(0, height, _PARTS_IN_CACHE * grain):
+            ends = starts[first : first + _PARTS_IN_CACHE * grain + 1]
+            rows = ends - ends[0], columns[ends[0] : ends[-1]], abs(values[ends[0] : ends[-1]])
+            part = out[first : first + ends.size - 1]
+            for lanes in product_groups(X.shape[1]):
+                products.multiply_add(len(part), grain, rows, X, part, part, 1.0, 0.0, lanes)
+        return out
 
     def rescaled(self, rows: ndarray, columns: ndarray) -> "Matrix":
         """diag(rows) M diag(columns)"""
-        return self.with_values(structure.rescale(*self.rows, rows, columns))
+        values = np.empty_like(self.csr.data)
+        structure.rescale(self.rows, rows, columns, values)
+        return self.with_values(values)
 
     def with_values(self, values: ndarray) -> "Matrix":
         return Matrix(self._csr_with(*self.rows[:2], values))

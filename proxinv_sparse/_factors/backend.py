@@ -11,7 +11,6 @@ from numpy import ndarray
 
 from .._algebra.blocks import block_cost
 from .._algebra.matrix import Matrix, Walk
-from .._kernels import structure
 from .._kernels.factor import ordering
 from .._runtime.budget import Budget
 from .._runtime.lazy import lazy
@@ -136,7 +135,7 @@ class Pattern:
     def _walk(self) -> Walk:
         if self.is_nearly_symmetric and not self.hub_lengths.size:  # then other prices have use for it too
             return self.matrix.walk
-        return Walk(*structure.breadth_first(*self._graph, self._hub))
+        return Walk.through(*self._graph, self._hub)
 
     @property
     def separators(self) -> Fill:

@@ -9,14 +9,15 @@ from .._runtime.budget import Budget, OutOfTime
 from .._runtime.lazy import lazy
 from .._runtime.memory import available_memory
 from .backend import Backend, Cost, Pattern
+from .banded import Banded
 from .left_looking import LeftLooking
 from .matched import Matched
 from .superlu import SuperLU
 
 T = TypeVar("T")
 
-#: Each is slower than the one before it, and stable for more matrices.
-BACKENDS: tuple[Callable[[Pattern, int], Backend], ...] = (LeftLooking, Matched, SuperLU)
+#: The first serves small problems. Each of the others is slower than the last, and stable for more matrices.
+BACKENDS: tuple[Callable[[Pattern, int], Backend], ...] = (Banded, LeftLooking, Matched, SuperLU)
 
 # Orders are compared by the expected solves and this many more, which probes and refinement take.
 _FURTHER_SOLVES = 11
@@ -31,31 +32,38 @@ class Elimination:
         self._solves = solves + _FURTHER_SOLVES
 
     @lazy
-    def _backends(self) -> list[Backend]:
+    def _all(self) -> list[Backend]:
         pattern = self._make_pattern()
-        return [backend for kind in BACKENDS if (backend := kind(pattern, self._solves)).is_suitable]
+        return [kind(pattern, self._solves) for kind in BACKENDS]
+
+    def _suitable(self) -> Iterator[Backend]:
+        return (backend for backend in self._all if backend.is_suitable)
+
+    @lazy
+    def _first(self) -> Backend:
+        return next(self._suitable())
 
     def cost(self, budget: Budget) -> Cost:
         """Infinite if the factor would not fit in memory."""
-        cost = self._backends[0].cost(budget)
+        cost = self._first.cost(budget)
         return cost if _fits(cost) else Cost(inf)
 
     def seconds_anew(self, budget: Budget) -> float:
         """To analyse and factor another matrix of this pattern."""
-        return self._backends[0].analysis_seconds + self._backends[0].cost(budget).factor_seconds
+        return self._first.analysis_seconds + self._first.cost(budget).factor_seconds
 
     def costs(self, budget: Budget) -> Iterator[Cost]:
         """Low estimates, each dearer to make than the last, and then the true one."""
         yield Cost(
             2e-4 + 1.5e-7 * self._size + 3e-8 * self._entries, 2e-5 + 1e-9 * self._entries, is_final=False
         )
-        for cost in self._backends[0].costs(budget):
+        for cost in self._first.costs(budget):
             yield cost if not cost.is_final or _fits(cost) else Cost(inf)
 
     def first_stable(self, use: Callable[[Backend], T], budget: Budget, pivoting: bool = False) -> T:
         """What `use` makes of the first back end, or of the next if it raises `Unstable`."""
         is_unstable = False
-        for backend in self._backends:
+        for backend in self._suitable():
             if (backend.pivots or not pivoting) and _fits(cost := backend.cost(budget)):
                 # It cannot be stopped, and would hold a core long after the deadline.
                 if backend.pivots and cost.factor_seconds > budget.seconds_left + 1:

@@ -45,8 +45,11 @@ def in_place_kernel(function: Kernel) -> Kernel:
 
 
 def inlined_kernel(function: Kernel) -> Kernel:
-    """An in-place kernel for the inner loops of others, where passing its arrays would cost as much as it."""
-    return _compile(function, fastmath=False, forceinline=True, **_uncounted())
+    """An in-place kernel for the inner loops of others, where passing its arrays would cost as much as it.
+
+    Python cannot call it.
+    """
+    return _compile(function, fastmath=False, forceinline=True, no_cpython_wrapper=True, **_uncounted())
 
 
 def reordering_in_place_kernel(function: Kernel) -> Kernel:

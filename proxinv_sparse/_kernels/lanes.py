@@ -129,7 +129,9 @@ def prefetch(_: Any, values: Any, at: Any) -> Any:
     """`fetch_ahead` for a stream that is at values[at]."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        fetch_ahead(builder, builder.gep(context.make_array(values)(context, builder, args[0]).data, [args[1]]))
+        fetch_ahead(
+            builder, builder.gep(context.make_array(values)(context, builder, args[0]).data, [args[1]])
+        )
 
     return types.void(values, types.intp), generate
 

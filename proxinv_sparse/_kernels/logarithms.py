@@ -65,7 +65,13 @@ def fit_exponents(
 
 @reordering_in_place_kernel
 def _fit_rows(
-    starts: ndarray, columns: ndarray, weights: ndarray, logs: ndarray, r: ndarray, c: ndarray, shares: ndarray
+    starts: ndarray,
+    columns: ndarray,
+    weights: ndarray,
+    logs: ndarray,
+    r: ndarray,
+    c: ndarray,
+    shares: ndarray,
 ) -> None:
     """The best r for this c, and one over the weight of each row."""
     for i in range(r.size):

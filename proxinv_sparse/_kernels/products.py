@@ -8,22 +8,14 @@ from .sharing import Share, claim, shared_kernel
 
 
 @shared_kernel
-def multiply(share: Share, rows: Rows, X: ndarray, out: ndarray, lanes: Columns) -> None:
-    """out = A X"""
-    _, _, first, last = claim(share)
-    for i in range(first, last):
-        store(out, i, lanes, row_product(rows, i, X, lanes))
-
-
-@shared_kernel
 def multiply_add(
     share: Share, rows: Rows, X: ndarray, out: ndarray, B: ndarray, a: float, b: float, lanes: Columns
 ) -> None:
-    """out = a A X + b B, where `out` may be `B`."""
+    """out = a A X + b B, where `out` may be `B`. If b is 0, B is not read."""
     _, _, first, last = claim(share)
     for i in range(first, last):
-        total = row_product(rows, i, X, lanes)
-        store(out, i, lanes, add_scaled(scaled(b, load(B, i, lanes)), a, total))
+        added = scaled(b, load(B, i, lanes)) if b else zeros(out, lanes)
+        store(out, i, lanes, add_scaled(added, a, row_product(rows, i, X, lanes)))
 
 
 @shared_kernel

@@ -3,36 +3,35 @@
 import numpy as np
 from numpy import ndarray
 
-from .jit import strict_kernel, tuple_kernel
+from .jit import in_place_kernel, strict_kernel, tuple_kernel
 from .rows import Rows
 from .sharing import Share, claim, reordering_shared_kernel, shared_kernel
 
 
-@strict_kernel
-def measure(
-    starts: ndarray, columns: ndarray, values: ndarray, width: int
-) -> tuple[float, float, int, float]:
-    """Bounds from below and above on the 2-norm, the longest row or column, and the sum of all |aᵢⱼ|."""
-    column_sums, column_squares = np.zeros(width), np.zeros(width)
-    column_lengths = np.zeros(width, np.int32)
-    row_sum = column_sum = square = whole = 0.0
-    longest = np.int64(0)
+@in_place_kernel
+def measure(rows: Rows, by_column: ndarray) -> tuple[float, float, float, float]:
+    """Bounds from below and above on the 2-norm, the longest row or column, and the sum of all |aᵢⱼ|.
+
+    `by_column` has three zeros for each column, and gets its 1-norm, squared 2-norm and length.
+    """
+    starts, columns, values = rows
+    row_sum = column_sum = square = whole = longest = 0.0
     for i in range(starts.size - 1):
         total = squares = 0.0
         for k in range(starts[i], starts[i + 1]):
             size, j = abs(values[k]), columns[k]
             total += size
             squares += size * size
-            column_sums[j] += size
-            column_squares[j] += size * size
-            column_lengths[j] += 1
+            by_column[j, 0] += size
+            by_column[j, 1] += size * size
+            by_column[j, 2] += 1.0
         row_sum, square = max(row_sum, total), max(square, squares)
-        longest = max(longest, np.int64(starts[i + 1] - starts[i]))
-    for j in range(width):
-        column_sum, square = max(column_sum, column_sums[j]), max(square, column_squares[j])
-        longest = max(longest, column_lengths[j])
-        whole += column_sums[j]
-    return square**0.5, (row_sum * column_sum) ** 0.5, int(longest), whole
+        longest = max(longest, float(starts[i + 1] - starts[i]))
+    for j in range(by_column.shape[0]):
+        column_sum, square = max(column_sum, by_column[j, 0]), max(square, by_column[j, 1])
+        longest = max(longest, by_column[j, 2])
+        whole += by_column[j, 0]
+    return square**0.5, (row_sum * column_sum) ** 0.5, longest, whole
 
 
 @reordering_shared_kernel
@@ -149,15 +148,12 @@ def equilibrate(starts: ndarray, columns: ndarray, values: ndarray, width: int) 
     return row_factors, column_factors
 
 
-@strict_kernel
-def rescale(
-    starts: ndarray, columns: ndarray, values: ndarray, row_factors: ndarray, column_factors: ndarray
-) -> ndarray:
-    scaled = np.empty_like(values)
+@in_place_kernel
+def rescale(rows: Rows, row_factors: ndarray, column_factors: ndarray, out: ndarray) -> None:
+    starts, columns, values = rows
     for i in range(row_factors.size):
         for k in range(starts[i], starts[i + 1]):
-            scaled[k] = values[k] * row_factors[i] * column_factors[columns[k]]
-    return scaled
+            out[k] = values[k] * row_factors[i] * column_factors[columns[k]]
 
 
 @tuple_kernel
@@ -229,15 +225,16 @@ def add_diagonal(
     return new_starts, new_columns[:at], new_values[:at]
 
 
-@tuple_kernel
-def breadth_first(starts: ndarray, columns: ndarray, hub: int) -> tuple[ndarray, int, float, float]:
+@in_place_kernel
+def breadth_first(
+    starts: ndarray, columns: ndarray, hub: int, labels: ndarray, queue: ndarray
+) -> tuple[int, float, float]:
     """Walk a square pattern level by level, not passing through rows longer than `hub`.
 
-    Returns each node's component, the greatest depth, and two sums over the components that track
-    the entries and the operations of a factor: a level is a separator, and a factor is dense on it.
+    `labels`, -1 at first, get each node's component. Returns the greatest depth, and two sums over the components
+    that track the entries and the operations of a factor: a level is a separator, and a factor is dense on it.
     """
     size = starts.size - 1
-    labels, queue = np.full(size, -1, np.int32), np.empty(size, np.int32)
     component = deepest = head = tail = 0
     entries = operations = 0.0
     for seed in range(size):
@@ -261,7 +258,7 @@ def breadth_first(starts: ndarray, columns: ndarray, hub: int) -> tuple[ndarray,
         component, deepest = component + 1, max(deepest, depth)
         entries += float(widest) * widest
         operations += float(widest) * widest * widest
-    return labels, deepest, entries, operations
+    return deepest, entries, operations
 
 
 @strict_kernel

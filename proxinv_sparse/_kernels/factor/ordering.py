@@ -10,7 +10,7 @@ Variables may be given stages, as by a dissection. One is not a pivot while any 
 import numpy as np
 from numpy import ndarray
 
-from ..jit import in_place_kernel, tuple_kernel
+from ..jit import in_place_kernel, inlined_kernel
 
 #: Columns of the table, whose row for a node fills one cache line. A pivot's WIDTH is the unknowns that went
 #: with it, and its PARENT the element that absorbed it. Another variable's PARENT is the one that it joined.
@@ -27,12 +27,23 @@ _WAITING = -2
 _at = np.uint32  # an unsigned index spares a test of its sign
 
 
-@tuple_kernel
 def undirected(starts: ndarray, columns: ndarray) -> tuple[ndarray, ndarray]:
     """The graph of A + Aᵀ without loops, for a square pattern with sorted rows."""
+    ends, neighbours = np.zeros(starts.size, np.int64), np.empty(2 * columns.size, np.uint32)
+    _join_mirrors(starts, columns, np.empty_like(ends), np.zeros(columns.size, bool), ends, neighbours)
+    return ends, neighbours[: ends[-1]]
+
+
+@in_place_kernel
+def _join_mirrors(
+    starts: ndarray,
+    columns: ndarray,
+    unmatched: ndarray,
+    is_lone: ndarray,
+    ends: ndarray,
+    neighbours: ndarray,
+) -> None:
     size = starts.size - 1
-    ends, unmatched = np.zeros(size + 1, np.int64), np.empty(size, np.int64)
-    is_lone = np.zeros(columns.size, np.bool_)
     for i in range(size):
         unmatched[i] = starts[i]
     for i in range(size):  # rows are visited in order, so mirrors are met in order
@@ -50,7 +61,6 @@ def undirected(starts: ndarray, columns: ndarray) -> tuple[ndarray, ndarray]:
     for i in range(size):
         ends[i + 1] += ends[i]
         unmatched[i] = ends[i + 1]
-    neighbours = np.empty(ends[size], np.uint32)
     for i in range(size):
         at = ends[i]
         for k in range(starts[i], starts[i + 1]):
@@ -60,10 +70,8 @@ def undirected(starts: ndarray, columns: ndarray) -> tuple[ndarray, ndarray]:
             if is_lone[k]:
                 unmatched[j] -= 1
                 neighbours[unmatched[j]] = i
-    return ends, neighbours
 
 
-@tuple_kernel
 def without_twins(
     starts: ndarray, neighbours: ndarray, weak: ndarray, hub: int
 ) -> tuple[ndarray, ndarray, ndarray, ndarray]:
@@ -72,8 +80,25 @@ def without_twins(
     The first of the nodes that have the same neighbours leads them. Hubs, which have more neighbours than
     `hub`, lead none. Only checksums are compared, since a mistake could do no more than add to the fill.
     """
+    ends, sums, kept = np.empty_like(starts), np.empty_like(starts), np.empty(neighbours.size + 1, np.uint32)
+    leaders, weights = np.empty((2, starts.size - 1), np.int32)
+    _find_twins(starts, neighbours, weak, hub, sums, leaders, weights, ends, kept)
+    return ends, kept[: ends[-1]], leaders, weights
+
+
+@in_place_kernel
+def _find_twins(
+    starts: ndarray,
+    neighbours: ndarray,
+    weak: ndarray,
+    hub: int,
+    sums: ndarray,
+    leaders: ndarray,
+    weights: ndarray,
+    ends: ndarray,
+    kept: ndarray,
+) -> None:
     size = starts.size - 1
-    sums, leaders, weights = np.empty(size, np.int64), np.empty(size, np.int32), np.empty(size, np.int32)
     for i in range(size):
         total = _scrambled(i) + weak[i]
         for q in range(starts[i], starts[i + 1]):
@@ -86,23 +111,21 @@ def without_twins(
             if sums[j] == total and weights[i] and weights[j]:
                 leaders[i], weights[i], weights[j] = j, 0, weights[j] + 1
                 break
-    ends, kept = np.empty(size + 1, np.int64), np.empty(neighbours.size + 1, np.uint32)
     at = ends[0] = 0
     for i in range(size):
         for q in range(starts[i], starts[i + 1] if weights[i] else 0):
             kept[np.uint64(at)] = j = neighbours[np.uint64(q)]
             at += weights[j] > 0
         ends[i + 1] = at
-    return ends, kept[:at], leaders, weights
 
 
-@in_place_kernel
+@inlined_kernel
 def _scrambled(node: int) -> int:
     bits = (node + 1) * 2654435761 & 0xFFFFFFFF
     return bits ^ (bits >> 15)
 
 
-@in_place_kernel
+@inlined_kernel
 def _link(T: ndarray, index: ndarray, i: int, degree: int) -> None:
     """Variables of one degree form a doubly linked list."""
     after = index[_OF_DEGREE, _at(degree)]
@@ -111,7 +134,7 @@ def _link(T: ndarray, index: ndarray, i: int, degree: int) -> None:
         T[_at(after), _PREVIOUS] = i
 
 
-@in_place_kernel
+@inlined_kernel
 def _unlink(T: ndarray, index: ndarray, i: int) -> None:
     before, after = T[i, _PREVIOUS], T[i, _NEXT]
     if before == _WAITING:
@@ -256,7 +279,7 @@ def eliminate(T: ndarray, index: ndarray, pool: ndarray, totals: ndarray, work: 
     return operations
 
 
-@in_place_kernel
+@inlined_kernel
 def _merge_twins(T: ndarray, pool: ndarray, i: int, stamp: int) -> None:
     """Among the variables that follow i with its hash."""
     following, is_marked = T[i, _HASH_NEXT], False
