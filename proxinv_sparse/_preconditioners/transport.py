@@ -1,7 +1,8 @@
 """Multigrid for an unsymmetric matrix that conserves what it carries: convection, or a Markov generator.
 
-Both ways to coarsen keep the coarse levels upwind, which smoothed aggregation would not. PyAMG's AIR needs
-few iterations however fine the grid. Plain aggregation needs more, but is quick to set up on any mesh.
+Aggregates are smoothed on a graph that has the sizes of the couplings and no wind. Their coarse functions are
+smooth enough for closed streamlines, and incomplete factors cope with coarse levels that are not upwind.
+PyAMG's AIR takes longer to set up, and needs fewer iterations on a plane grid.
 """
 
 from collections.abc import Callable, Iterator
@@ -23,12 +24,14 @@ from .preconditioner import UNSUITED, Preconditioner, Prepared, Work, product_se
 _Coarsen = Callable[[Matrix], tuple[sp.csr_array, sp.csr_array] | None]
 
 # An edge is weak below this share of a node's strongest.
-_WEAK = 0.3
+_WEAK = 0.25
+# Interpolation drops weights below this.
+_LEAST_WEIGHT = 0.05
 # Coarsening ends at so many unknowns, or before a level that would keep this share of them.
 _COARSEST, _STALLED = 500, 0.8
 # Rows or columns conserve if half of their sums are under this share of the diagonal.
 _LEAK = 0.05
-_ITERATIONS, _PER_LEVEL, _SECONDS_PER_ENTRY = 20, 0.25, 5e-8
+_ITERATIONS, _SECONDS_PER_ENTRY = 15, 1e-7
 # The coarse levels add about half to the work of the finest.
 _ALL_LEVELS = 1.5
 # AIR takes five times as long to set up, which so many columns repay.
@@ -48,20 +51,21 @@ class TransportMultigrid(Preconditioner):
     def works(self, budget: Budget) -> Iterator[Work]:
         A = self.A
         (alone,) = IncompleteLU(A).works(budget)
-        iterations = _ITERATIONS + _PER_LEVEL * A.walk.depth
-        yield Work(alone.set_up_seconds, 0.0, iterations, is_final=False)
+        yield Work(alone.set_up_seconds, 0.0, _ITERATIONS, is_final=False)
         if not min(self._leaks) < _LEAK:
             yield UNSUITED
             return
         set_up = _ALL_LEVELS * alone.set_up_seconds + _SECONDS_PER_ENTRY * A.csr.nnz
-        yield Work(set_up, _ALL_LEVELS * (alone.application_seconds + product_seconds(A)), iterations)
+        yield Work(set_up, _ALL_LEVELS * (alone.application_seconds + product_seconds(A)), _ITERATIONS)
 
     def build(self, shift: float, budget: Budget) -> Prepared:
         by_air = self._repays_air
         self.words = "multigrid by PyAMG's AIR on incomplete factors" if by_air else TransportMultigrid.words
         # AIR interpolates the constant, which is nearly null only on the side that conserves.
         of_adjoint = by_air and self._leaks[0] < self._leaks[1]
-        cycle = _cycle(self.A.oriented(of_adjoint), air_transfers if by_air else _plain_aggregation, budget)
+        cycle = _cycle(
+            self.A.oriented(of_adjoint), air_transfers if by_air else _smoothed_aggregation, budget
+        )
         return Prepared(lambda shift, budget: cycle.adjoint if of_adjoint else cycle)
 
     def build_adjoint(self, forward: Prepared, budget: Budget) -> Prepared:
@@ -91,10 +95,10 @@ def _cycle(finest: Matrix, coarsen: _Coarsen, budget: Budget) -> Sawtooth:
     return Sawtooth.of(finest, steps, budget)
 
 
-def _plain_aggregation(A: Matrix) -> tuple[sp.csr_array, sp.csr_array]:
-    """The sums over the aggregates of A + Aᵀ, and their transpose."""
-    symmetric = as_matrix((A.csr + A.csr.T) * np.sign(A.diagonal.sum()))
-    found = Aggregates.of(Blocks.of(symmetric.csr), _WEAK)
-    members = np.flatnonzero(found.labels >= 0)
-    R = sp.csr_array((np.ones(members.size), (found.labels[members], members)), (found.count, A.shape[0]))
-    return R, R.T.tocsr()
+def _smoothed_aggregation(A: Matrix) -> tuple[sp.csr_array, sp.csr_array]:
+    """The restriction and prolongation for the Laplacian of the graph |A| + |Aᵀ|."""
+    sizes = A.with_values(abs(A.csr.data)).csr
+    links = sizes + sizes.T
+    laplacian = as_matrix(sp.diags_array(links.sum(axis=1)) - links)
+    P = Aggregates.of(Blocks.of(laplacian.csr), _WEAK).weights(_LEAST_WEIGHT).tocsr()
+    return P.T.tocsr(), P
