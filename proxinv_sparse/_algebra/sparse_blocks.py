@@ -120,15 +120,6 @@ class Blocks:
         patterns.list_by_columns(*given, found.starts.copy(), found.rows, found.places)
         return found
 
-    def adjoint(self) -> "Blocks":
-        (size, height, width), (starts, rows, places) = self.values.shape, self.by_columns
-        values, cut = (
-            np.empty((size, width, height), self.values.dtype),
-            (size, grain_of(size, self.values.size)),
-        )
-        patterns.take_adjoints(*cut, places, self.values.ravel(), height, width, values.ravel())
-        return Blocks(starts, rows, values, self.row_count)
-
 
 def accumulate(starts: ndarray) -> int:
     """Turn 0 and the lengths of rows into their starts. Returns the whole length."""

@@ -12,7 +12,7 @@ from numpy import ndarray
 from .._algebra.blocks import EPS, random_block, seen_by
 from .._algebra.matrix import Matrix, as_matrix
 from .._kernels.factor import inversion, numeric, solves, symbolic
-from .._kernels.lanes import lane_groups
+from .._kernels.lanes import WIDEST, lane_groups
 from .._kernels.rows import Rows
 from .._runtime.budget import UNLIMITED, Budget
 from .._runtime.lazy import lazy
@@ -143,16 +143,17 @@ class PanelFactor:
         structure, side, dtype = self._structure, -1 if adjoint else 0, self.pivots.dtype
         before, after = scales or (np.ones(len(B)),) * 2
         given, solved = seen_by(dtype, np.ascontiguousarray(B)), np.empty(B.shape, B.dtype)
-        X, lower, upper = aligned_empty(given.shape, dtype), self._values[side], self._values[-1 - side]
+        X = aligned_empty((len(B), _padded(given.shape[1], dtype)), dtype)
+        lower, upper = self._values[side], self._values[-1 - side]
+        solves.gather(given, structure.order, before, X)
         for lanes in lane_groups(X.shape[1]):
-            solves.gather(given, structure.order, before, X, lanes)
             for stretch in structure.stretches:
                 budget.check()
                 solves.forward(self._panels, lower, self._inverse_pivots[side], X, lanes, *stretch)
             for stretch in reversed(structure.stretches):
                 budget.check()
                 solves.backward(self._panels, upper, X, lanes, *stretch)
-            solves.scatter(X, structure.places, after, seen_by(dtype, solved), lanes)
+        solves.scatter(X, structure.places, after, seen_by(dtype, solved))
         return solved
 
     def entries(
@@ -188,6 +189,13 @@ class PanelFactor:
 
         found, sizes = from_factor(0.0)
         return found, sizes, abs(found - from_factor(EPS)[0])
+
+
+def _padded(width: int, dtype: np.dtype) -> int:
+    """The last columns are filled up to one group, of two reals or more. That spares passes and compiling."""
+    if not (rest := width % WIDEST):
+        return width
+    return width - rest + max(1 << (rest - 1).bit_length(), 16 // dtype.itemsize)
 
 
 def _copied(values: ndarray, jitter: float, budget: Budget) -> ndarray:

@@ -12,6 +12,8 @@ from .jit import Kernel, in_place_kernel, reordering_in_place_kernel
 from .sharing import PART, Share, claim, grain_of, part_count, reordering_shared_kernel
 
 _STRETCH = 256
+# On so few numbers NumPy is as quick as a kernel, and needs no compiling.
+_FEW = 4096
 
 
 def _by_columns(kernel: Kernel, X: ndarray, Y: ndarray, parts: int, *more: object) -> ndarray:
@@ -32,6 +34,10 @@ def _by_columns(kernel: Kernel, X: ndarray, Y: ndarray, parts: int, *more: objec
 
 def dots(X: ndarray, Y: ndarray, parts: int) -> ndarray:
     """The real part of each column's inner product."""
+    if X.size <= _FEW:
+        with np.errstate(all="ignore"):
+            sums = np.vecdot(X.T, Y.T)
+            return sums if parts == 1 else sums[::2] + sums[1::2]
     sums = _by_columns(_dots, X, Y, parts)
     return sums if sums.ndim == 1 else sum_of_parts(sums)
 
@@ -50,13 +56,17 @@ def scale_and_add(Y: ndarray, factors: ndarray, X: ndarray, parts: int) -> ndarr
 
 def largest(X: ndarray, parts: int) -> ndarray:
     """The largest magnitude among each column's reals."""
+    if X.size <= _FEW:
+        peaks = np.fmax.reduce(np.abs(X.T, order="C"), axis=1, initial=0.0)
+        return peaks if parts == 1 else np.fmax(peaks[::2], peaks[1::2])
     peaks = _by_columns(_largest, X, X, parts)
     return peaks if peaks.ndim == 1 else peaks.max(axis=0)
 
 
 def scale(values: ndarray, factor: float) -> None:
     """values *= factor, for a flat array."""
-    _scale(values.size, 2 * PART, values, factor)
+    with np.errstate(all="ignore"):
+        values *= factor
 
 
 def remove_span(vectors: ndarray, x: ndarray) -> None:
@@ -151,13 +161,6 @@ def _largest(share: Share, X: ndarray, Y: ndarray, work: ndarray, count: int, pa
     for at in range(peaks.size):
         j = at % (count * parts) // parts
         per_column[j] = max(per_column[j], peaks[at])
-
-
-@reordering_shared_kernel
-def _scale(share: Share, values: ndarray, factor: float) -> None:
-    _, _, first, last = claim(share)
-    for at in range(first, last):
-        values[at] *= factor
 
 
 @reordering_shared_kernel

@@ -7,7 +7,7 @@ with its own. Its values begin at offsets[s], row after row.
 import numpy as np
 from numpy import ndarray
 
-from ..jit import in_place_kernel, tuple_kernel
+from ..jit import in_place_kernel
 from .ordering import DEGREE, PARENT, WIDTH
 
 #: first, starts, rows, offsets, and the panel of each column.
@@ -23,7 +23,6 @@ _ZEROS = 16
 _PASSES = 4
 
 
-@tuple_kernel
 def panels_in_postorder(
     T: ndarray, pivots: ndarray, weak: ndarray
 ) -> tuple[ndarray, ndarray, ndarray, ndarray]:
@@ -32,14 +31,32 @@ def panels_in_postorder(
     A subtree's columns are kept together, so that the work on them stays in cache.
     """
     size = T.shape[0]
-    under, free = np.zeros(size, np.int64), np.empty(size, np.int64)
+    order, places, owner = np.empty((3, size), np.uint32)
+    first = np.empty(size + 1, np.int64)
+    count = _cut_panels(T, pivots, weak, np.zeros((4, size + 1), np.int64), order, places, first, owner)
+    return order, places, first[: count + 1].copy(), owner
+
+
+@in_place_kernel
+def _cut_panels(
+    T: ndarray,
+    pivots: ndarray,
+    weak: ndarray,
+    work: ndarray,
+    order: ndarray,
+    places: ndarray,
+    first: ndarray,
+    owner: ndarray,
+) -> int:
+    size, under, free, heights, opens_tree = T.shape[0], work[0], work[1], work[2], work[3]
     ordered = 0
     for p in pivots:
         ordered += T[p, WIDTH]
         if T[p, PARENT] >= 0:
             under[T[p, PARENT]] += under[p] + T[p, WIDTH]
-    heights, opens_tree, top = np.zeros(size, np.int64), np.zeros(size + 1, np.bool_), ordered
-    for p in pivots[::-1]:
+    top = ordered
+    for step in range(pivots.size - 1, -1, -1):
+        p = pivots[step]
         parent, width = T[p, PARENT], T[p, WIDTH]
         if parent >= 0:
             end = free[parent]
@@ -55,7 +72,6 @@ def panels_in_postorder(
     for j in range(ordered, size):  # the hubs are taken for one dense block
         heights[j] = size - 1 - j
 
-    order, places = np.empty(size, np.uint32), np.empty(size, np.uint32)
     for turn in range(2 * size):  # among the unknowns of one pivot, the weak come last
         i = p = turn - size * (turn >= size)
         if weak[i] != (turn >= size):
@@ -71,7 +87,6 @@ def panels_in_postorder(
             places[i], ordered = ordered, ordered + 1
         order[places[i]] = i
 
-    first, owner = np.empty(size + 1, np.int64), np.empty(size, np.uint32)
     count = width = zeros = 0
     for j in range(size):
         zeros += width * max(heights[j] + 1 - heights[j - 1], 0)
@@ -79,7 +94,7 @@ def panels_in_postorder(
             first[count], count, width, zeros = j, count + 1, 0, 0
         owner[j], width = count - 1, width + 1
     first[count] = size
-    return order, places, first[: count + 1].copy(), owner
+    return count
 
 
 @in_place_kernel
