@@ -4,7 +4,7 @@ import pytest
 
 from proxinv_sparse._factors import elimination
 from proxinv_sparse._factors.elimination import BACKENDS
-from proxinv_sparse._factors.left_looking import Dissected
+from proxinv_sparse._factors.matched import Matched
 from proxinv_sparse._factors.superlu import SuperLU
 from proxinv_sparse._solvers import factors, rules
 from proxinv_sparse._solvers.square_krylov import KrylovOnMatrix
@@ -18,14 +18,13 @@ def pytest_generate_tests(metafunc):
 @pytest.fixture
 def backend(request, monkeypatch):
     """Each back end in turn is the only one, but for SuperLU's help where it cannot pivot."""
-    helpers = () if request.param.pivots else (SuperLU,)
-    monkeypatch.setattr(Dissected, "_applies", True)
+    helpers = () if request.param is SuperLU else (SuperLU,)
     monkeypatch.setattr(elimination, "BACKENDS", (request.param, *helpers))
     return request.param
 
 
 def _wrap_factors(monkeypatch, wrapper):
-    for kind in (kind for kind in BACKENDS if "factor" in vars(kind)):
+    for kind in (kind for kind in BACKENDS if kind is not Matched):  # which calls another
         monkeypatch.setattr(kind, "factor", lambda *args, factor=kind.factor: wrapper(factor, *args))
 
 
