@@ -149,12 +149,14 @@ class Pattern:
 
 
 class Backend(ABC):
-    #: Whether it takes pivots from off the diagonal, and so is stable for any matrix.
-    pivots = False
-
     def __init__(self, pattern: Pattern, solves: int = 1) -> None:
         """So many `solves` are expected of its factor."""
         self.pattern, self.solves = pattern, solves
+
+    @property
+    def pivots(self) -> bool:
+        """Whether it chooses pivots by their size as it goes, and so is stable for any matrix."""
+        return False
 
     @property
     def is_suitable(self) -> bool:

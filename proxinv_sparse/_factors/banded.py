@@ -63,6 +63,10 @@ class BandFactor:
 
 class Banded(Backend):
     @property
+    def pivots(self) -> bool:
+        return not self._looks_definite
+
+    @property
     def is_suitable(self) -> bool:
         if not 0 < self.pattern.entries <= _MOST_ENTRIES:
             return False

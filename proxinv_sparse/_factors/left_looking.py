@@ -7,7 +7,7 @@ from math import inf
 
 import numpy as np
 
-from .._algebra.blocks import TINY, random_block
+from .._algebra.blocks import TINY
 from .._algebra.matrix import Matrix
 from .._algebra.status import Unstable
 from .._runtime.budget import Budget
@@ -27,12 +27,6 @@ _MOST_WEAK = 0.5
 _LANE_SHARE = 0.1
 # An analysis that is quicker than this is made without a guess at its outcome.
 _TRIFLING_SECONDS = 0.004
-# A pin that stands for no null vector costs this many solves. A few are always borne.
-_SOLVES_PER_BREAKDOWN, _FEW_BREAKDOWNS = 2, 16
-# The next back end takes about this many times as long as this one's factor.
-_NEXT_BACKEND = 3
-# An equation fails if its residual is this share of the largest unknown.
-_FAILED = 1e-8
 
 
 class LeftLooking(Backend):
@@ -99,17 +93,4 @@ class LeftLooking(Backend):
         sizes = np.abs(factor.pivots[0])
         if not TINY < sizes.min() <= sizes.max() < inf:
             raise Unstable
-        if factor.pins.columns.size > _FEW_BREAKDOWNS and factor.indefinite:
-            cost = self.cost_of(structure.fill)
-            borne = _NEXT_BACKEND * cost.factor_seconds / cost.of_solves(_SOLVES_PER_BREAKDOWN)
-            if _breakdowns(matrix, factor) > max(_FEW_BREAKDOWNS, borne):
-                raise Unstable
         return factor
-
-
-def _breakdowns(matrix: Matrix, factor: Factor) -> int:
-    """About how many pins stand for no null vector: a mixture of the pins' vectors fails their equations."""
-    pins, mixture = factor.pins.columns, np.zeros((matrix.shape[0], 1), matrix.dtype)
-    mixture[pins] = random_block(pins.size, 1, matrix.dtype, "breakdowns")
-    mixture -= factor.solve(matrix.apply(mixture))
-    return int(np.count_nonzero(~(abs(matrix.apply(mixture)[pins]) <= _FAILED * abs(mixture).max())))

@@ -61,7 +61,9 @@ class TriangularFactor:
 
 
 class SuperLU(Backend):
-    pivots = True
+    @property
+    def pivots(self) -> bool:
+        return True
 
     def costs(self, budget: Budget) -> Iterator[Cost]:
         """It has no analysis to ask, so its fill is taken to be that of minimum degree."""

@@ -7,7 +7,6 @@ PyAMG's AIR takes longer to set up, and needs fewer iterations on a plane grid.
 
 from collections.abc import Callable, Iterator
 
-import numpy as np
 import scipy.sparse as sp
 
 from .._algebra.matrix import Matrix, as_matrix

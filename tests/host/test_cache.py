@@ -111,12 +111,12 @@ def test_only_the_oldest_generations_are_removed(cache_folder):
 
 PRODUCT = """
 import numpy as np
-from proxinv_sparse._kernels.products import multiply
+from proxinv_sparse._kernels.products import multiply_add
 
 def product(width):
     rows = np.array([0, 2], np.uint32), np.array([0, 1], np.uint32), np.array([2.0, 3.0])
     out = np.zeros((1, width))
-    multiply(1, 1, rows, np.ones((2, width)), out, tuple(range(width)))
+    multiply_add(1, 1, rows, np.ones((2, width)), out, out, 1.0, 0.0, tuple(range(width)))
     return out.sum()
 """
 
@@ -150,5 +150,5 @@ racers = [context.Process(target=work, args=(width,)) for width in (1, 2, 2)]
 [racer.start() for racer in racers], [racer.join() for racer in racers]
 """
     python(PRODUCT + race, NUMBA_CACHE_DIR="cache")
-    later = f"{PRODUCT}\nprint(product(1), product(2), len(multiply.__wrapped__.stats.cache_hits))"
+    later = f"{PRODUCT}\nprint(product(1), product(2), len(multiply_add.__wrapped__.stats.cache_hits))"
     assert python(later, NUMBA_CACHE_DIR="cache") == ["5.0", "10.0", "2"]

@@ -107,10 +107,11 @@ def test_a_strict_kernel_stays_strict_inside_another(cache_folder):
 def test_a_terminal_is_told_once_and_only_of_real_compiling(python):
     script = """
         import numpy as np
-        from proxinv_sparse._kernels.products import multiply
+        from proxinv_sparse._kernels.products import multiply_add
         rows = np.zeros(2, np.uint32), np.zeros(0, np.uint32), np.zeros(0)
         for width in 1, 2:
-            multiply(1, 1, rows, np.ones((1, width)), np.ones((1, width)), tuple(range(width)))
+            X = np.ones((1, width))
+            multiply_add(1, 1, rows, X, X, X, 1.0, 0.0, tuple(range(width)))
     """
 
     def shown():
@@ -126,6 +127,19 @@ def test_a_terminal_is_told_once_and_only_of_real_compiling(python):
     assert shown().count(b"compiling kernels") == 1
     assert shown() == b"$"
     python(script, NUMBA_CACHE_DIR="another")  # which fails on any output to its pipe
+
+
+def test_a_small_problem_compiles_no_factor(python, tmp_path):
+    script = """
+        import proxinv_sparse as px
+        from solver.builders import assert_close, dense_pinv, grid_gradient, neumann, normal
+        for M in neumann(15, 17), grid_gradient(12, 9):
+            d = normal(0, M.shape[0])
+            assert_close(px.lstsq(M, d).x, dense_pinv(M) @ d)
+    """
+    python(script, NUMBA_CACHE_DIR="cache")
+    compiled = {path.name.split("-")[0] for path in (tmp_path / "cache").glob("**/proxinv-kernels-*/*")}
+    assert "compensated_residual" in compiled and not compiled & {"eliminate", "factor", "forward"}
 
 
 def test_small_problems_are_solved_without_the_compiler(python):

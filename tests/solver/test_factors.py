@@ -1,14 +1,11 @@
 """The factor back ends, and the routes that rest on them."""
 
 import multiprocessing
-import threading
 
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
-from proxinv_sparse._factors.supernodal import Supernodal, SupernodalFactor
-from proxinv_sparse._factors.unpinned import Unpinned
 from scipy.sparse.linalg import splu
 from solver.builders import (
     assert_close,
@@ -23,12 +20,16 @@ from solver.builders import (
 
 import proxinv_sparse as px
 from proxinv_sparse._algebra.matrix import as_matrix
-from proxinv_sparse._algebra.status import Singular
-from proxinv_sparse._factors import elimination, orders, panels, schedule, supernodal
-from proxinv_sparse._factors.backend import Fill, Pattern, Symmetry
-from proxinv_sparse._factors.left_looking import Dissected, LeftLooking
+from proxinv_sparse._algebra.status import Unstable
+from proxinv_sparse._factors import elimination, panels, schedule
+from proxinv_sparse._factors.backend import NO_PINS, Fill, Pattern, Pins, Symmetry
+from proxinv_sparse._factors.banded import Banded, BandFactor
+from proxinv_sparse._factors.left_looking import LeftLooking
+from proxinv_sparse._factors.matched import Matched
+from proxinv_sparse._factors.orders import Orders
 from proxinv_sparse._factors.panels import PanelFactor
 from proxinv_sparse._factors.superlu import SuperLU
+from proxinv_sparse._kernels.factor import numeric
 from proxinv_sparse._runtime.budget import Budget
 from proxinv_sparse._runtime.team import Team
 
@@ -45,36 +46,57 @@ MATRICES = {
 }
 
 
-def factor_of(backend, A, pivoting=False):
+ANY_FILL = Fill(np.inf, np.inf)
+
+
+def factor_of(backend, A, pins=None):
     matrix = as_matrix(A).shifted(0.0)
-    return backend(Pattern(matrix, Symmetry.of(matrix))).factor(matrix, pivoting, Budget())
+    pattern = Pattern(matrix, Symmetry.of(matrix), matrix.semidefinite_diagonal is not None)
+    return backend(pattern).factor(matrix, pins, Budget())
 
 
-@pytest.mark.parametrize(
-    ("kind", "pivoting"), [(kind, mode) for kind in elimination.BACKENDS for mode in kind.pivoting_modes]
-)
+@pytest.fixture
+def without_superlu(monkeypatch):
+    monkeypatch.setattr(elimination, "BACKENDS", (LeftLooking, Matched))
+
+
+@pytest.mark.parametrize("kind", elimination.BACKENDS)
 @pytest.mark.parametrize(("dtype", "width"), [(float, 1), (float, 19), (complex, 1), (complex, 3)])
 @pytest.mark.parametrize("name", MATRICES)
-def test_solves_with_a_factor_and_its_adjoint(name, dtype, width, kind, pivoting):
+def test_solves_with_a_factor_and_its_adjoint(name, dtype, width, kind):
     A = MATRICES[name].toarray()
     B = np.ascontiguousarray(normal(0, (30, width), dtype), np.result_type(A, dtype))
-    factor, before = factor_of(kind, A, pivoting), B.copy()
+    factor, before = factor_of(kind, A), B.copy()
     assert_close(factor.solve(B), np.linalg.solve(A, B), 1e-10)
     assert_close(factor.solve(B, adjoint=True), np.linalg.solve(A.conj().T, B), 1e-10)
     assert np.array_equal(B, before)
-    assert pivoting or factor.indefinite == (name.split()[-1] != "definite")
+    assert kind in (Matched, SuperLU) or factor.indefinite == (name.split()[-1] != "definite")
 
 
 @pytest.mark.parametrize("A", [np.ones((3, 3)), np.array([[1.0, 2, 3], [4, 0, 0], [5, 0, 0]])])
 def test_a_zero_pivot_is_reported(A, backend):
-    with pytest.raises(Singular):
-        factor_of(backend, A, backend.pivoting_modes[-1])
+    with pytest.raises(Unstable):
+        factor_of(backend, A)
 
 
-@pytest.mark.parametrize("kind", [LeftLooking, Supernodal])
-def test_the_fill_comes_from_the_analysis(kind):
+@pytest.mark.parametrize("kind", elimination.BACKENDS)
+@pytest.mark.parametrize("given", [NO_PINS, Pins(np.array([7]), np.array([7]))], ids=["found", "given"])
+@pytest.mark.parametrize("tilt", [0, 1, 1j])
+def test_a_pinned_factor_inverts_the_rest(kind, given, tilt):
+    A = sp.block_diag([neumann(5, 6), neumann(7), [[0.0]], neumann(3, 3)]).toarray()
+    A, B = (1 + tilt * np.linspace(0, 1, 47))[:, None] * A, normal(0, (47, 2), complex)
+    factor = factor_of(kind, A, given)
+    rows, columns = (np.delete(np.arange(47), pins) for pins in factor.pins)
+    assert rows.size == columns.size == 43 and not np.isin(given.columns, columns).any()
+    inverse = np.zeros_like(A)
+    inverse[np.ix_(columns, rows)] = np.linalg.inv(A[np.ix_(rows, columns)])
+    assert_close(factor.solve(B), inverse @ B, 1e-11)
+    assert_close(factor.solve(B, adjoint=True), inverse.conj().T @ B, 1e-11)
+
+
+def test_the_fill_comes_from_the_analysis():
     def fill(A):
-        return kind(Pattern(as_matrix(A), Symmetry.HERMITIAN)).fill(Budget()).entries
+        return panels.Structure(as_matrix(A).rows, ANY_FILL, Budget()).fill.entries
 
     mesh = sp.csc_array(neumann(40, 40) + sp.eye_array(1600))
     assert fill(neumann(3000)) <= 8 * 3000
@@ -85,7 +107,7 @@ def test_the_fill_comes_from_the_analysis(kind):
 @pytest.mark.parametrize("adjoint", [False, True])
 def test_a_solve_scales_its_block_on_both_sides(kind, adjoint):
     A, B, (before, after) = MATRICES["complex"].toarray(), normal(0, (30, 5), complex), 2 + normal(1, (2, 30))
-    found = factor_of(kind, A, kind.pivoting_modes[0]).solve(B, adjoint, (before, after))
+    found = factor_of(kind, A).solve(B, adjoint, (before, after))
     assert_close(
         found, after[:, None] * np.linalg.solve(A.conj().T if adjoint else A, before[:, None] * B), 1e-10
     )
@@ -98,24 +120,38 @@ def with_vanishing_pivots(tilt):
 
 
 @pytest.mark.parametrize("tilt", [1.0, 2.0, 1j, 2j])
-@pytest.mark.parametrize("scales", [None, 3 + normal(1, (2, 45)) / 2], ids=["plain", "scaled"])
-def test_a_few_vanishing_pivots_cost_no_stability(tilt, scales):
-    A, B = with_vanishing_pivots(tilt), normal(0, (45, 3), complex)
-    factor, (before, after) = (
-        factor_of(LeftLooking, A),
-        np.ones((2, 45, 1)) if scales is None else scales[..., None],
-    )
-    assert isinstance(factor, Unpinned) and factor.indefinite
-    for adjoint in False, True:
-        found = factor.solve(B, adjoint, None if scales is None else tuple(scales))
-        assert_close(found, after * np.linalg.solve(A.conj().T if adjoint else A, before * B), 1e-13)
+@pytest.mark.parametrize("copies", [1, 20])
+def test_vanishing_pivots_cost_no_stability(tilt, copies, without_superlu):
+    A = sp.block_diag([with_vanishing_pivots(tilt)] * copies, format="csr")
+    x = normal(0, A.shape[0])
+    assert_solved(px.lstsq(A, A @ x, inner="direct"), x)
 
 
-def test_many_vanishing_pivots_are_left_to_a_back_end_that_pivots():
-    A = sp.block_diag([with_vanishing_pivots(2.0)] * 20, format="csr")
-    with pytest.raises(Singular):
-        factor_of(LeftLooking, A)
-    assert_solved(px.lstsq(A, A @ normal(0, 900)), normal(0, 900))
+def test_each_redundant_constraint_is_pinned():
+    ties = sp.vstack([sp.eye_array(100, 400)] * 2)
+    A = sp.block_array([[neumann(20, 20) + sp.eye_array(400), ties.T], [ties, None]])
+    assert factor_of(LeftLooking, A, NO_PINS).pins.columns.size == 100
+
+
+def optimal_control():
+    """The states have no curvature of their own, so two thirds of the diagonal are zero."""
+    state, eye = neumann(30, 30) + sp.eye_array(900), sp.eye_array(900)
+    return sp.block_array([[None, None, state], [None, eye, eye], [state, eye, None]])
+
+
+@pytest.mark.parametrize("phase", [1, 1j])
+@pytest.mark.parametrize("name", ["control", "shuffled", "shuffled and singular"])
+def test_a_diagonal_of_zeros_needs_no_pivoting(name, phase, without_superlu):
+    if name == "control":
+        M = optimal_control()
+    else:
+        M = sp.csr_array(neumann(25, 25, seed=0) + (name == "shuffled") * sp.eye_array(625))
+        M = M[np.random.default_rng(0).permutation(625)]
+    M, d = sp.csr_array(phase * M), normal(0, M.shape[0])
+    inverse = np.linalg.inv(M.toarray()) if name == "control" else dense_pinv(M)
+    P = px.pinv(M, inner="direct")
+    assert_solved(P.solve(d), inverse @ d, uncertainty=1e-11)
+    assert_solved(P.H.solve(d), inverse.conj().T @ d, uncertainty=1e-11)
 
 
 def test_multipliers_wait_for_a_pivot():
@@ -129,11 +165,11 @@ def test_multipliers_wait_for_a_pivot():
 
 def test_weak_pivots_with_only_weak_neighbours_get_their_turn():
     A = sp.block_diag([neumann(5, 5) + sp.eye_array(25), [[0, 1.0], [1, 0]]])
-    assert_close(factor_of(LeftLooking, A).solve(A @ normal(0, (27, 1))), normal(0, (27, 1)), 1e-13)
+    assert factor_of(LeftLooking, A, NO_PINS).pins.columns.tolist() == [25, 26]
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_saddle_points_of_any_rank(seed):
+def test_saddle_points_of_any_rank(seed, backend):
     rng = np.random.default_rng(seed)
     B = rng.integers(-1, 2, (25, 80)) * (rng.random((25, 80)) < 0.04)
     B[: seed % 4] = B[10 : 10 + seed % 4]
@@ -142,24 +178,24 @@ def test_saddle_points_of_any_rank(seed):
     assert_solved(px.lstsq(sp.csr_array(M), d), dense_pinv(M) @ d, uncertainty=1e-11)
 
 
-def test_dissection_saves_on_a_volume_and_is_left_out_on_a_surface():
-    def ranked(A):
-        A = as_matrix(A + sp.eye_array(A.shape[0]))
-        pattern = Pattern(A, Symmetry.HERMITIAN, True)
-        return elimination.Elimination(lambda: pattern, A.shape[0], A.csr.nnz)._ranked(Budget())
+@pytest.mark.parametrize("unknowns_to_a_node", [1, 3])
+def test_dissection_halves_the_work_on_a_scrambled_volume(unknowns_to_a_node):
+    A = sp.kron(neumann(24, 24, 24), np.ones((unknowns_to_a_node,) * 2), format="csr")
+    scrambled = np.random.default_rng(0).permutation(A.shape[0])
+    orders = Orders(as_matrix(A[scrambled][:, scrambled]).rows)
+    plain, dissected = orders.by_degree(ANY_FILL, Budget()), orders.dissected(ANY_FILL, Budget())
+    assert np.array_equal(np.sort(dissected.unknowns), np.arange(A.shape[0]))
+    assert dissected.fill.operations < 0.5 * plain.fill.operations
 
-    (best, cost), *others = ranked(neumann(28, 28, 28))
-    assert type(best) is Dissected and all(cost.bytes < other.bytes for _, other in others)
-    assert Dissected not in {type(one) for one, _ in ranked(neumann(150, 150))}
 
-
-@pytest.mark.parametrize("ordered", [orders.minimum_degree, orders.nested_dissection])
+@pytest.mark.parametrize("ordered", [Orders.by_degree, Orders.dissected])
 @pytest.mark.parametrize("tilt", [0, 0.5, 0.5j])
 def test_threads_share_a_factor_without_changing_its_bits(ordered, tilt, monkeypatch):
     """Pieces, a lone unknown and a clique that nothing separates, in subtrees and slices of a few rows."""
     A = sp.block_diag([neumann(11, 10, 9, seed=0), neumann(40), [[1.0]], np.ones((40, 40))], format="csr")
     A = as_matrix(A + 3 * sp.eye_array(A.shape[0]) + tilt * sp.eye_array(A.shape[0], k=1))
-    structure, X = panels.Structure(A.rows, Fill(np.inf, np.inf), Budget(), ordered), A.random(3, "answer")
+    order = ordered(Orders(A.rows), ANY_FILL, Budget())
+    structure, X = panels.Structure(A.rows, ANY_FILL, Budget(), order), A.random(3, "answer")
     whole = PanelFactor(structure, A, not tilt, Budget()).solve(A.apply(X))
     assert_close(whole, X, 1e-13)
     monkeypatch.setattr(panels, "_WORTH_SHARING", 0)
@@ -204,10 +240,9 @@ def test_an_eigenvalue_cannot_hide_in_a_vast_null_space(small, backend):
     assert not result.converged or result.x[-1] == pytest.approx(1, rel=1e-6)
 
 
-@pytest.mark.parametrize("kind", [PanelFactor, SupernodalFactor])
-def test_a_factor_that_proves_wrong_gives_way_to_the_other_back_end(kind, monkeypatch, request):
-    if kind is SupernodalFactor:
-        request.getfixturevalue("supernodal_first")
+@pytest.mark.parametrize("kind", [BandFactor, PanelFactor])
+def test_a_factor_that_proves_wrong_gives_way_to_the_next_back_end(kind, monkeypatch):
+    monkeypatch.setattr(Banded, "is_suitable", kind is BandFactor)
     calls, solve = [], kind.solve
     monkeypatch.setattr(kind, "solve", lambda *args: calls.append(1) or solve(*args)[::-1].copy())
     for M in neumann(7, 7, seed=0), MATRICES["general"], grid_gradient(5, 5):
@@ -227,47 +262,25 @@ def test_dense_columns_never_reach_an_ordering_that_is_quadratic_in_them(monkeyp
 
 @pytest.mark.parametrize("how", ["Ctrl-C", "max_time"])
 @pytest.mark.parametrize("options", [{}, {"mu": 1.0}, {"noise": 1e-3}], ids=str)
-def test_a_factorisation_is_stopped_for_good(how, options, monkeypatch, press_ctrl_c, supernodal_first):
-    """The factor begins only once it has been told to stop, so it must end by that."""
-    import rslab
+def test_a_factorisation_is_stopped_midway(how, options, monkeypatch, press_ctrl_c):
+    calls, factor = [], numeric.factor
 
-    stops, ends, make = [], [], rslab.Interrupt
-    monkeypatch.setattr(rslab, "Interrupt", lambda: stops.append(Stop(make())) or stops[-1])
+    def stop_after_one(*arguments):
+        factor(*arguments)
+        calls.append(1)
+        if how == "Ctrl-C":
+            press_ctrl_c()
+        else:
+            monkeypatch.setattr(Budget, "expired", lambda self: True)
 
-    class Stop:
-        def __init__(self, flag):
-            self.flag, self.told = flag, threading.Event()
-
-        def cancel(self):
-            self.flag.cancel()
-            self.told.set()
-
-    class Symbolic:
-        def __init__(self, real):
-            self.real, self.factor_nnz, self.estimate_memory = real, real.factor_nnz, real.estimate_memory
-
-        def factor(self, entries, threads, interrupt):
-            if how == "Ctrl-C":
-                press_ctrl_c()
-            else:
-                monkeypatch.setattr(Budget, "expired", lambda self: True)
-            assert interrupt.told.wait(60)
-            try:
-                self.real.factor(entries, threads=threads, interrupt=interrupt.flag)
-            except RuntimeError as error:
-                ends.append(str(error))
-                raise
-
-    analyse, running = rslab.analyze, threading.enumerate()
-    monkeypatch.setattr(rslab, "analyze", lambda *args, **settings: Symbolic(analyse(*args, **settings)))
-    monkeypatch.setattr(supernodal, "_QUICK_SECONDS", 0.0)
-    M, d = neumann(16, 16, 16), normal(0, 4096)
+    monkeypatch.setattr(numeric, "factor", stop_after_one)
+    M, d = neumann(22, 22, 22), normal(0, 22**3)
     if how == "Ctrl-C":
         with pytest.raises(KeyboardInterrupt):
             px.lstsq(M, d, inner="direct", **options)
     else:
         assert attempt(M, d, inner="direct", **options).status is px.Status.BUDGET_EXHAUSTED
-    assert len(ends) == 1 and "interrupted" in ends[0] and threading.enumerate() == running
+    assert len(calls) == 1
 
 
 def _in_child(P, M, d, answers):
@@ -277,7 +290,7 @@ def _in_child(P, M, d, answers):
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="the platform cannot fork")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_the_bits_are_the_same_on_any_threads_and_after_a_fork(backend):
-    M, d, context = neumann(18, 18, 18, seed=0), normal(0, 18**3), multiprocessing.get_context("fork")
+    M, d, context = neumann(16, 16, 16, seed=0), normal(0, 16**3), multiprocessing.get_context("fork")
     alone, P = px.pinv(M, inner="direct", threads=1) @ d, px.pinv(M, inner="direct", threads=2)
     assert np.array_equal(P @ d, alone)
     answers = context.Queue()

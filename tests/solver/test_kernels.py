@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
-from proxinv_sparse._projectors.basis import Basis
+from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components, structural_rank
 from solver.builders import EPS, assert_close, neumann, normal, orthonormal, real_form
 from solver.kernel_inputs import block, every_block, every_field, sparse
@@ -19,9 +19,13 @@ from proxinv_sparse._algebra import blocks
 from proxinv_sparse._algebra.matrix import Matrix, as_matrix
 from proxinv_sparse._algebra.space import LOCAL
 from proxinv_sparse._factors.augmented import augmented_matrix
+from proxinv_sparse._factors.matching import matched_columns
 from proxinv_sparse._kernels import columns, structure
 from proxinv_sparse._kernels.lanes import lane_groups
-from proxinv_sparse._kernels.matching import has_perfect_matching
+from proxinv_sparse._rank.basis import OrthonormalBasis
+from proxinv_sparse._rank.scaling import Scaling
+from proxinv_sparse._rank.vectors import Vectors
+from proxinv_sparse._runtime.budget import Budget
 
 
 def test_lane_groups_cover_every_column_once():
@@ -34,6 +38,7 @@ def test_products(field, dtype, width):
     A = sparse((13, 9), field)
     matrix, X, B = as_matrix(A), block(9, width, dtype), block(13, width, dtype)
     assert_close(matrix.apply(X), A @ X, 1e-14)
+    assert_close(matrix.apply(X, np.full_like(B, np.nan)), A @ X, 1e-14)
     assert_close(matrix.adjoint.apply(B), A.conj().T @ B, 1e-14)
     expected = 2.5 * (A @ X) - 0.75 * B
     assert_close(matrix.apply_add(X, 2.5, B, -0.75), expected, 1e-14)
@@ -110,20 +115,30 @@ def test_nan_is_not_optimised_away_and_stays_in_its_column():
     assert list(np.isnan(as_matrix(neumann(600)).apply(X)).sum(axis=0)) == [0, 3]
 
 
-def test_perfect_matchings_are_found_where_scipy_finds_them():
-    rng, verdicts = np.random.default_rng(0), []
-    for size in rng.integers(1, 40, 400):
-        A = sp.csr_array(rng.random((size, size)) < rng.uniform(1, 6) / size)
-        verdicts.append(has_perfect_matching(A.indptr, A.indices))
-        assert verdicts[-1] == (structural_rank(A) == size)
-    assert 100 < sum(verdicts) < 300
+def test_a_matching_is_as_large_as_the_structural_rank():
+    rng = np.random.default_rng(0)
+    for shape in rng.integers(1, 40, (400, 2)):
+        A = sp.csr_array((rng.random(shape) < rng.uniform(1, 6) / shape.max()) * rng.lognormal(0, 5, shape))
+        columns = matched_columns(A, Budget())
+        rows = np.flatnonzero(columns >= 0)
+        assert rows.size == np.unique(columns[rows]).size == structural_rank(A)
+        assert A.toarray()[rows, columns[rows]].all()
+
+
+def test_a_matching_has_the_largest_product():
+    rng = np.random.default_rng(0)
+    for size in rng.integers(1, 40, 200):
+        is_entry = (rng.random((size, size)) < 4 / size) | rng.permutation(np.eye(size, dtype=bool))
+        bits = np.where(is_entry, rng.integers(-20, 20, (size, size)), -np.inf)
+        columns = matched_columns(sp.csr_array(2**bits), Budget())
+        assert bits[np.arange(size), columns].sum() == bits[linear_sum_assignment(-bits)].sum()
 
 
 def test_a_matching_is_not_sought_along_every_path():
     """Each pair of rows leads to the next by both its columns, which makes 2²⁰⁰ dead ends."""
     layers = sp.kron(sp.eye_array(200) + sp.eye_array(200, k=1), np.ones((2, 2)))
     A = sp.block_array([[layers, np.zeros((400, 1))], [np.eye(1, 400), None]], format="csr")
-    assert not has_perfect_matching(A.indptr, A.indices)
+    assert np.count_nonzero(matched_columns(A, Budget()) >= 0) == 400
 
 
 def test_removing_a_span_is_an_orthogonal_projection():
@@ -137,7 +152,7 @@ def test_removing_a_span_is_an_orthogonal_projection():
 def test_sizes_of_a_matrix(field):
     A = sparse((13, 9), field)
     matrix, entries = as_matrix(A), A.toarray()
-    lower, upper, longest, whole = structure.measure(*matrix.rows, 9)
+    lower, upper, longest, whole = structure.measure(matrix.rows, np.zeros((9, 3)))
     assert whole == pytest.approx(abs(entries).sum())
     assert lower == pytest.approx(max(norm(entries, axis=axis).max() for axis in (0, 1)))
     assert upper == pytest.approx((norm(entries, 1) * norm(entries, np.inf)) ** 0.5)
@@ -165,7 +180,10 @@ def test_new_directions_are_those_that_reach_far_enough(field, last):
     frame, mixing = np.linalg.qr(block(60, 6, field))[0], np.linalg.qr(block(4, 4, field))[0]
     known, outside = frame[:, :2], frame[:, 2:]
     vectors = (outside * [1.0, 0.7, 0.5, last]) @ mixing + known @ block(2, 4, field)
-    found, expected = Basis(known).new_directions(vectors, 1e-7), outside[:, : 3 + (last > 1e-7)]
+    found, expected = (
+        OrthonormalBasis(Vectors.dense(np.ascontiguousarray(known))).new_directions(vectors, 1e-7),
+        outside[:, : 3 + (last > 1e-7)],
+    )
     assert_allclose(found.conj().T @ found, np.eye(expected.shape[1]), atol=1e-13)
     assert norm(found - expected @ (expected.conj().T @ found)) < 1e-14 / (last if last > 1e-7 else 1)
 
@@ -186,7 +204,8 @@ def test_symmetry_is_seen_in_values_and_in_pattern(field):
 def test_equilibration_evens_out_rows_and_columns_without_rounding(field):
     A = normal(0, (9, 7), field) * np.outer(np.geomspace(1e-30, 1, 9), np.geomspace(1, 1e-20, 7))
     matrix = as_matrix(A)
-    factors = matrix.equilibration
+    scaling = Scaling.of(matrix)
+    factors = scaling.rows, scaling.columns
     even = matrix.rescaled(*factors).csr.toarray()
     assert_array_equal(even / np.outer(*factors), A)
     assert all(0.05 < peak < 4 for axis in (0, 1) for peak in abs(even).max(axis=axis))
@@ -201,7 +220,7 @@ def test_the_augmented_matrix(field):
 
 def test_components_and_depth_of_a_graph():
     graph = as_matrix(sp.block_diag([neumann(5, 7), sp.csr_array((1, 1)), neumann(20)]))
-    labels, depth, *_ = structure.breadth_first(*graph.rows[:2], 100)
+    labels, depth, *_ = graph.walk
     assert_array_equal(labels, connected_components(abs(graph.csr))[1])
     assert depth == 20
 
@@ -209,12 +228,11 @@ def test_components_and_depth_of_a_graph():
 @pytest.mark.usefixtures("press_ctrl_c")
 def test_ctrl_c_during_a_kernel_is_a_keyboard_interrupt():
     """Numba runs Python code to hand back an array, and may then turn the interrupt into a SystemError."""
-    rows, X = as_matrix(neumann(5)).rows, block(5, 1, float)
+    rows = as_matrix(neumann(5)).rows
     for call in (
-        partial(structure.rescale, *rows, X[:, 0], X[:, 0]),
         partial(structure.equilibrate, *rows, 5),
         partial(structure.augment, rows, rows, 1.0),
-        partial(structure.breadth_first, *rows[:2], 5),
+        partial(structure.transpose_square, *rows),
     ):
         call()
         with pytest.raises(KeyboardInterrupt):

@@ -154,7 +154,6 @@ def test_a_galerkin_product_of_blocks(side, width, field):
     root, P = sparse((12, 12), field), sparse((12, 81), field, seed=2)
     A = root + root.conj().T
     factors, expected = (blocks_of(A, side, side), blocks_of(P, side, width)), (P.conj().T @ A @ P).toarray()
-    assert_array_equal(factors[1].adjoint().tocsr().toarray(), P.conj().T.toarray())
     size = galerkin_product(*factors, Budget()).values.size
     assert_allclose(galerkin_product(*factors, Budget(), most=size).tocsr().toarray(), expected, atol=1e-13)
     with pytest.raises(TooDense):

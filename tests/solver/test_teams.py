@@ -9,7 +9,6 @@ import pytest
 import scipy.sparse as sp
 from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
-from proxinv_sparse._krylov.passengers import Ride
 from solver.builders import assert_close, neumann, normal, orthonormal
 from solver.test_isolation import bits, in_a_fork, needs_fork
 from solver.test_multigrid import definite, elastic, iterations, simplices
@@ -65,19 +64,10 @@ def test_one_load_has_the_same_bits_on_any_number_of_threads(name, inner):
 
 @pytest.mark.parametrize("name", ["free", "held", "solid"])
 @pytest.mark.parametrize("rtol", [1e-1, 1e-4, 1e-10])
-def test_a_load_that_rode_with_the_probe_has_the_bits_of_a_later_one(name, rtol, monkeypatch):
+def test_the_first_load_has_the_bits_of_a_later_one(name, rtol):
     M, d, _, options = problem(name)
-    taken, so_far = [0], Ride.so_far
-
-    def watched(ride):
-        cg = so_far(ride)
-        taken.append(cg.iteration if cg and ride.system.spectrum.smallest else 0)
-        return cg
-
-    monkeypatch.setattr(Ride, "so_far", watched)
     P = px.pinv(M, rtol=rtol, **options)
     assert bits(P.solve(d)) == bits(P.solve(d))
-    assert (max(taken) > 0) == (rtol < 1e-2)
 
 
 def test_several_callers_each_lead_a_team():
@@ -128,6 +118,7 @@ def test_what_is_known_of_a_matrix_does_not_depend_on_the_parts(field):
             assert (matrix.adjoint.csr != M.conj().T).nnz == 0
             assert_array_equal(matrix.diagonal, M.diagonal())
             assert_allclose(matrix.row_sizes, abs(M).max(axis=1).toarray(), rtol=1e-15)
+            assert_allclose(matrix.magnitudes(X), abs(M) @ abs(X), rtol=1e-14)
             assert matrix.absolute_sum == pytest.approx(abs(M).sum())
             assert matrix.rounding == pytest.approx(blocks.EPS * abs(M).sum(axis=1).max(), abs=0, rel=1e-6)
             assert (matrix.shifted(2.0).csr != M + 2 * sp.eye_array(40000)).nnz == 0
