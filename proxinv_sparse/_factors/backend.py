@@ -168,7 +168,7 @@ class Backend(ABC):
 
     @abstractmethod
     def costs(self, budget: Budget) -> Iterator[Cost]:
-        """Any low estimates, each dearer to make than the last, and then the cost once the analysis is done."""
+        """Any low estimates, each dearer to make than the last, and then the one after analysis."""
 
     def cost(self, budget: Budget) -> Cost:
         return next(cost for cost in self.costs(budget) if cost.is_final)

@@ -34,7 +34,7 @@ def stages(graph: WeightedGraph, budget: Budget) -> ndarray:
 
 
 def _separated(graph: WeightedGraph, budget: Budget) -> tuple[float, ndarray]:
-    """How bad a separator is, and each node's side. It is found on a coarser graph and refined on this one."""
+    """How bad a separator is, and each node's side. It is found on a coarser graph and refined here."""
     budget.check()
     weights = graph[3]
     labels = np.full(weights.size, -1, np.int32)

@@ -21,8 +21,10 @@ from .panels import PanelFactor, Structure
 _MOST_FILL = Fill(2e10, 1e15)
 # The least share of the fill of minimum degree that nested dissection is likely to leave.
 _DISSECTION_GAIN = Fill(0.7, 0.4)
-# Weak pivots can wait for the others if they are a saddle point's multipliers, and so at most this share.
+# Multipliers are at most this share of the unknowns.
 _MOST_WEAK = 0.5
+# They are not coupled to one another by entries of this size. So many that are can be pinned.
+_COUPLED, _FEW_COUPLED = 1e-3, 16
 # A further column in SIMD lanes costs this share of the first.
 _LANE_SHARE = 0.1
 # An analysis that is quicker than this is made without a guess at its outcome.
@@ -36,8 +38,14 @@ class LeftLooking(Backend):
 
     @property
     def is_suitable(self) -> bool:
-        pattern, weak = self.pattern, np.count_nonzero(self.pattern.weak_pivots)
-        return not weak or (weak <= _MOST_WEAK * pattern.size and pattern.is_nearly_symmetric)
+        """Weak pivots can wait for the others if they are a saddle point's multipliers."""
+        pattern, weak = self.pattern, self.pattern.weak_pivots
+        if not weak.any():
+            return True
+        if weak.mean() > _MOST_WEAK or not pattern.is_nearly_symmetric:
+            return False
+        among_themselves = pattern.matrix.magnitudes(weak[:, None].astype(float))[weak]
+        return bool(np.count_nonzero(among_themselves > _COUPLED) <= _FEW_COUPLED)
 
     @property
     def analysis_seconds(self) -> float:
@@ -55,9 +63,9 @@ class LeftLooking(Backend):
 
     def cost_of(self, fill: Fill) -> Cost:
         pattern, words = self.pattern, self.pattern.matrix.dtype.itemsize / 8
-        sides = 1 if pattern.symmetry is Symmetry.HERMITIAN else 2
-        stored = fill.entries * sides * words
-        factor = 1e-4 + 1e-7 * pattern.size + 1.5e-8 * stored + 2.5e-11 * fill.operations * sides * words**2
+        sides = 2 if pattern.symmetry is Symmetry.NONE else 1
+        stored, operations = fill.entries * sides * words, fill.operations * sides * words**2
+        factor = 1e-4 + 1e-7 * pattern.size + 1.5e-8 * stored + 2.5e-11 * operations
         solve = 2e-5 + 3e-8 * pattern.size + 1e-9 * fill.entries * words
         return Cost(factor, solve, 10 * stored + 100 * pattern.size + 40 * pattern.entries, _LANE_SHARE)
 
@@ -88,8 +96,10 @@ class LeftLooking(Backend):
         return self._once("structure", analysed, budget)
 
     def factor(self, matrix: Matrix, pins: Pins | None, budget: Budget) -> Factor:
-        structure = self._structure(budget)
-        factor = PanelFactor(structure, matrix, self.pattern.symmetry is Symmetry.HERMITIAN, budget, pins)
+        hermitian, symmetric = (
+            self.pattern.symmetry is one for one in (Symmetry.HERMITIAN, Symmetry.SYMMETRIC)
+        )
+        factor = PanelFactor(self._structure(budget), matrix, hermitian, budget, pins, symmetric)
         sizes = np.abs(factor.pivots[0])
         if not TINY < sizes.min() <= sizes.max() < inf:
             raise Unstable

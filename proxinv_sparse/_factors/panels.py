@@ -3,7 +3,7 @@
 All work is done in short calls, so that a deadline or Ctrl-C acts between them.
 """
 
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import scipy.sparse as sp
@@ -101,10 +101,20 @@ class PanelFactor:
     pins_diagonally = True
 
     def __init__(
-        self, structure: Structure, K: Matrix, hermitian: bool, budget: Budget, pins: Pins | None = None
+        self,
+        structure: Structure,
+        K: Matrix,
+        hermitian: bool,
+        budget: Budget,
+        pins: Pins | None = None,
+        symmetric: bool = False,
     ) -> None:
-        """Given any `pins`, even none, it also pins every unknown whose pivot is too small."""
-        self._structure, sides, size = structure, 1 if hermitian else 2, K.shape[0]
+        """Given any `pins`, even none, it also pins every unknown whose pivot is too small.
+
+        `symmetric` is for a complex K that equals its transpose.
+        """
+        self._structure, self._is_symmetric = structure, symmetric
+        sides, size = 1 if hermitian or symmetric else 2, K.shape[0]
         self._panels, sources = structure.listed(budget)
         self._values = np.empty((sides, self._panels[3][-1]), K.dtype)
         self.pivots, self._pinned = np.empty((sides, size), K.dtype), np.zeros(size, bool)
@@ -122,7 +132,7 @@ class PanelFactor:
         arguments = self._panels, sources, given, structure.order, structure.places, *made, *work
         for tasks in planned:
             budget.check()
-            numeric.factor(len(tasks), 1, tasks, *arguments)
+            numeric.factor(len(tasks), 1, tasks, *arguments, symmetric)
 
     @lazy
     def pins(self) -> Pins:
@@ -131,7 +141,7 @@ class PanelFactor:
 
     @lazy
     def indefinite(self) -> bool:
-        return len(self.pivots) == 2 or not self.pivots.real.min() > 0
+        return len(self.pivots) == 2 or self._is_symmetric or not self.pivots.real.min() > 0
 
     @lazy
     def _inverse_pivots(self) -> ndarray:
@@ -143,18 +153,28 @@ class PanelFactor:
         structure, side, dtype = self._structure, -1 if adjoint else 0, self.pivots.dtype
         before, after = scales or (np.ones(len(B)),) * 2
         given, solved = seen_by(dtype, np.ascontiguousarray(B)), np.empty(B.shape, B.dtype)
-        X = aligned_empty((len(B), _padded(given.shape[1], dtype)), dtype)
-        lower, upper = self._values[side], self._values[-1 - side]
-        solves.gather(given, structure.order, before, X)
-        for lanes in lane_groups(X.shape[1]):
-            for stretch in structure.stretches:
-                budget.check()
-                solves.forward(self._panels, lower, self._inverse_pivots[side], X, lanes, *stretch)
-            for stretch in reversed(structure.stretches):
-                budget.check()
-                solves.backward(self._panels, upper, X, lanes, *stretch)
-        solves.scatter(X, structure.places, after, seen_by(dtype, solved))
+        width, lower, upper = given.shape[1], self._values[side], self._values[-1 - side]
+        X = aligned_empty((len(B), _padded(width, dtype)), dtype)
+        X[:, width:] = 0
+        for lanes in lane_groups(width):
+            solves.gather(given, structure.order, before, X, lanes)
+        self._conjugate(X, adjoint)
+        for lanes, stretch in product(lane_groups(X.shape[1]), structure.stretches):
+            budget.check()
+            solves.forward(self._panels, lower, self._inverse_pivots[side], X, lanes, *stretch)
+        self._conjugate(X, True)
+        for lanes, stretch in product(lane_groups(X.shape[1]), reversed(structure.stretches)):
+            budget.check()
+            solves.backward(self._panels, upper, X, lanes, *stretch)
+        self._conjugate(X, not adjoint)
+        for lanes in lane_groups(width):
+            solves.scatter(X, structure.places, after, seen_by(dtype, solved), lanes)
         return solved
+
+    def _conjugate(self, X: ndarray, is_needed: bool) -> None:
+        """A symmetric factor does not store the conjugate of L, so its sweeps take that of X."""
+        if self._is_symmetric and is_needed:
+            np.conjugate(X, out=X)
 
     def entries(
         self,

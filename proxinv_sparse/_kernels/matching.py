@@ -1,6 +1,6 @@
 """Match rows to columns at the least cost, by shortest augmenting paths (Duff and Koster, 2001).
 
-SciPy's matchings can take exponential time and hold the GIL meanwhile, and its weighted one needs a full rank.
+SciPy's matchings can take exponential time with the GIL held, and its weighted one needs a full rank.
 """
 
 import numpy as np

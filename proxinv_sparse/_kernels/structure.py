@@ -231,8 +231,9 @@ def breadth_first(
 ) -> tuple[int, float, float]:
     """Walk a square pattern level by level, not passing through rows longer than `hub`.
 
-    `labels`, -1 at first, get each node's component. Returns the greatest depth, and two sums over the components
-    that track the entries and the operations of a factor: a level is a separator, and a factor is dense on it.
+    `labels`, -1 at first, get each node's component. Returns the greatest depth, and two sums over the
+    components that track a factor's entries and operations: the nodes of a level that reach the next are a
+    separator, and a factor is dense on it.
     """
     size = starts.size - 1
     component = deepest = head = tail = 0
@@ -240,21 +241,24 @@ def breadth_first(
     for seed in range(size):
         if labels[seed] >= 0:
             continue
-        labels[seed], queue[tail] = component, seed
+        first, depth, widest = tail, 0, 1
+        labels[seed], queue[tail] = size, seed  # until its component is known, a label is size + depth
         tail += 1
-        depth = widest = 0
         while head < tail:
-            level_end = tail
-            depth, widest = depth + 1, max(widest, tail - head)
+            level_end, depth, width = tail, depth + 1, 0
             for at in range(head, level_end):
-                i = queue[at]
+                i, reaches = np.uint32(queue[at]), False
                 if starts[i + 1] - starts[i] > hub:
                     continue
                 for k in range(starts[i], starts[i + 1]):
                     if labels[columns[k]] < 0:
-                        labels[columns[k]], queue[tail] = component, columns[k]
+                        labels[columns[k]], queue[tail] = size + depth, columns[k]
                         tail += 1
-            head = level_end
+                    reaches |= labels[columns[k]] == size + depth
+                width += reaches
+            head, widest = level_end, max(widest, width)
+        for at in range(first, tail):
+            labels[queue[at]] = component
         component, deepest = component + 1, max(deepest, depth)
         entries += float(widest) * widest
         operations += float(widest) * widest * widest

@@ -27,6 +27,7 @@ _ITERATIONS, _PRODUCTS_IN_A_CYCLE = 90, 1.5
 _LANCZOS_STEPS, _MASS_LIKE = 12, 0.12
 #: Constraints that reach a smaller share of the unknowns are ties.
 MOST_UNKNOWNS = 0.75
+_MOST_MULTIPLIERS = 2 / 3
 
 
 def dual_unknowns(matrix: Matrix) -> ndarray | None:
@@ -43,7 +44,8 @@ class SaddleBlocks(Preconditioner):
 
     @classmethod
     def suits(cls, matrix: Matrix) -> bool:
-        return dual_unknowns(matrix) is not None
+        """With more constraints than unknowns, the first block says little of the matrix."""
+        return dual_unknowns(matrix) is not None and bool(matrix.multipliers.mean() <= _MOST_MULTIPLIERS)
 
     def works(self, budget: Budget) -> Iterator[Work]:
         yield Work(

@@ -137,7 +137,7 @@ def refine(graph: WeightedGraph, sides: ndarray) -> float:
 def _enter(
     graph: WeightedGraph, i: int, other: int, sides: ndarray, losses: ndarray, heap: ndarray, is_new: bool
 ) -> None:
-    """Queue a node of the separator by what its move would add. If it is new there, its neighbours add less."""
+    """Queue a separator's node by what its move would add. If it is new, its neighbours' moves add less."""
     starts, neighbours, _, weights = graph
     loss = -np.int64(weights[i])
     for q in range(starts[i], starts[i + 1]):

@@ -1,13 +1,14 @@
 """The factor L D Vᴴ, a panel at a time: each gathers the updates of earlier ones, and is then eliminated.
 
 `values` has a side for L and, unless the matrix is Hermitian, one for V, which is the L of the adjoint.
+A complex symmetric matrix needs just one side too, since its V is the conjugate of L.
 An entry's terms are summed in one order, however the work is shared out.
 """
 
 import numpy as np
 from numpy import ndarray
 
-from ..jit import in_place_kernel
+from ..jit import inlined_kernel
 from ..lanes import add_scaled, load, store, zeros
 from ..rows import Rows
 from ..sharing import Share, claim, shared_kernel
@@ -45,6 +46,7 @@ def factor(
     responses: ndarray,
     work: ndarray,
     lines: ndarray,
+    is_symmetric: bool,
 ) -> None:
     """Carry out tasks that need nothing of each other: a range of panels, a slice, and the number of slices.
 
@@ -65,7 +67,7 @@ def factor(
             line_of[rows[_at(starts[t] + i)]] = i
         for side in range(sides if slices != ELIMINATE and low < high else 0):
             T, own, other, D = blocks[side], values[side], values[sides - 1 - side], pivots[side]
-            lowest, highest = rows[starts[t] + low], rows[starts[t] + high - 1]
+            lowest, highest = np.int64(rows[starts[t] + low]), np.int64(rows[starts[t] + high - 1])
             for i in range(low, high):
                 store(T, i, ROW, zeros(T, ROW))
             ends, columns, entries = adjoints[side]
@@ -86,7 +88,8 @@ def factor(
                 at = offsets[s] - starts[s] * width
                 while top < starts[s + 1] and rows[_at(top)] < right:
                     for k in range(width):
-                        entry = other[_at(at + top * width + k)].conjugate()
+                        entry = other[_at(at + top * width + k)]
+                        entry = entry if is_symmetric else entry.conjugate()
                         B[_at(k), _at(rows[_at(top)] - left)] = D[_at(first[s] + k)] * entry
                     top += 1
                 for q in range(end - begin):
@@ -95,10 +98,22 @@ def factor(
         if slices <= 0:
             if responses.size:
                 _substitute(panels, sources, t, values, responses)
-            _eliminate(blocks, B, height, left, right - left, values, offsets[t], pivots, pinned, responses)
+            _eliminate(
+                blocks,
+                B,
+                height,
+                left,
+                right - left,
+                values,
+                offsets[t],
+                pivots,
+                pinned,
+                responses,
+                is_symmetric,
+            )
 
 
-@in_place_kernel
+@inlined_kernel
 def _substitute(panels: Panels, sources: Sources, t: int, values: ndarray, responses: ndarray) -> None:
     """Take a forward substitution on `responses` as far as the rows of panel t."""
     first, starts, rows, offsets, _ = panels
@@ -115,7 +130,7 @@ def _substitute(panels: Panels, sources: Sources, t: int, values: ndarray, respo
             top += 1
 
 
-@in_place_kernel
+@inlined_kernel
 def _first_from(rows: ndarray, low: int, high: int, row: int) -> int:
     while low < high:
         middle = (low + high) // 2
@@ -123,7 +138,7 @@ def _first_from(rows: ndarray, low: int, high: int, row: int) -> int:
     return low
 
 
-@in_place_kernel
+@inlined_kernel
 def _eliminate(
     blocks: ndarray,
     B: ndarray,
@@ -135,6 +150,7 @@ def _eliminate(
     pivots: ndarray,
     pinned: ndarray,
     responses: ndarray,
+    is_symmetric: bool,
 ) -> None:
     """Unless `responses` is empty, pivots that are too small join those that are `pinned`.
 
@@ -143,7 +159,7 @@ def _eliminate(
     """
     sides = values.shape[0]
     for k in range(width):
-        pivot = blocks[0, k, k] if sides == 2 else blocks[0, k, k].real
+        pivot = blocks[0, k, k] if sides == 2 or is_symmetric else blocks[0, k, k].real
         if responses.size and abs(pivot) <= _SMALL_PIVOT:
             lengths = max(1.0, abs(responses[0, left + k] * responses[sides - 1, left + k]))
             pinned[left + k] |= abs(pivot) <= _SMALL_SINGULAR_VALUE * lengths
@@ -156,7 +172,8 @@ def _eliminate(
         for side in range(sides):
             store(B, side, ROW, zeros(B, ROW))
             for j in range(k + 1, width):
-                B[side, _at(j)] = blocks[sides - 1 - side, _at(j), k].conjugate()
+                entry = blocks[sides - 1 - side, _at(j), k]
+                B[side, _at(j)] = entry if is_symmetric else entry.conjugate()
         for side in range(sides):
             T, own, row = blocks[side], values[side], load(B, side, ROW)
             pivots[side, left + k], inverse = (

@@ -4,7 +4,7 @@ import numpy as np
 from numpy import ndarray
 
 from ..jit import in_place_kernel
-from ..lanes import add_scaled, load, store, zeros
+from ..lanes import add_scaled, load, scaled, store, zeros
 from ..rows import Columns
 from .symbolic import Panels
 from .tiles import substitute, subtract_adjoint_product, subtract_product
@@ -44,16 +44,14 @@ def backward(panels: Panels, V: ndarray, X: ndarray, lanes: Columns, begin: int,
 
 
 @in_place_kernel
-def gather(B: ndarray, order: ndarray, scales: ndarray, X: ndarray) -> None:
-    """X = (scales B)[order], and zeros in any further columns."""
+def gather(B: ndarray, order: ndarray, scales: ndarray, X: ndarray, lanes: Columns) -> None:
+    """X = (scales B)[order]"""
     for i in range(order.size):
-        for j in range(X.shape[1]):
-            X[i, j] = scales[order[i]] * B[order[i], j] if j < B.shape[1] else 0.0
+        store(X, i, lanes, scaled(scales[order[i]], load(B, order[i], lanes)))
 
 
 @in_place_kernel
-def scatter(X: ndarray, places: ndarray, scales: ndarray, B: ndarray) -> None:
+def scatter(X: ndarray, places: ndarray, scales: ndarray, B: ndarray, lanes: Columns) -> None:
     """B = scales X[places]"""
     for i in range(places.size):
-        for j in range(B.shape[1]):
-            B[i, j] = scales[i] * X[places[i], j]
+        store(B, i, lanes, scaled(scales[i], load(X, places[i], lanes)))
