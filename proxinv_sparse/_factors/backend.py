@@ -77,6 +77,10 @@ class Factor(Protocol):
     def indefinite(self) -> bool:
         """Whether the pivots failed to show that the matrix is Hermitian positive definite."""
 
+    @property
+    def log_determinant(self) -> float:
+        """log |det F|, for the part F that is left without the pins."""
+
     def solve(self, B: ndarray, adjoint: bool = False, scales: Scales | None = None) -> ndarray:
         """F⁻¹B or F⁻ᴴB in a new block, which is zero at the pins and ignores B there."""
         ...
@@ -90,6 +94,8 @@ class Pattern:
     symmetry: Symmetry
     #: Whether pivots from the diagonal will do in any order, however small they look.
     is_quasi_definite: bool = False
+    #: If given, a pivot is sound once its neighbours of earlier stages are gone.
+    stages: ndarray | None = None
 
     @property
     def entries(self) -> int:
@@ -97,6 +103,8 @@ class Pattern:
 
     @lazy
     def weak_pivots(self) -> ndarray:
+        if self.stages is not None:
+            return self.stages > 0
         if self.is_quasi_definite:
             return np.zeros(self.size, bool)
         return abs(self.matrix.diagonal) <= _WEAK_PIVOT

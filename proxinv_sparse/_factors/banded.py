@@ -44,6 +44,13 @@ class BandFactor:
     def pins_diagonally(self) -> bool:
         return self.pivoting is None
 
+    @property
+    def log_determinant(self) -> float:
+        if self.pivoting is None:
+            return 2 * float(np.log(self.band[0].real).sum())
+        below, above, _ = self.pivoting
+        return float(np.log(abs(self.band[below + above])).sum())
+
     def solve(self, B: ndarray, adjoint: bool = False, scales: Scales | None = None) -> ndarray:
         source, target = (self.columns, self.rows) if adjoint else (self.rows, self.columns)
         given = B if scales is None else scales[0][:, None] * B

@@ -16,6 +16,7 @@ from .backend import Backend, Cost, Factor, Fill, Pattern, Pins, Symmetry
 from .likely import likely_cost
 from .orders import Order, Orders, TooMuchFill
 from .panels import PanelFactor, Structure
+from .staged import staged_order
 
 # No machine holds more.
 _MOST_FILL = Fill(2e10, 1e15)
@@ -40,7 +41,7 @@ class LeftLooking(Backend):
     def is_suitable(self) -> bool:
         """Weak pivots can wait for the others if they are a saddle point's multipliers."""
         pattern, weak = self.pattern, self.pattern.weak_pivots
-        if not weak.any():
+        if pattern.stages is not None or not weak.any():
             return True
         if weak.mean() > _MOST_WEAK or not pattern.is_nearly_symmetric:
             return False
@@ -91,6 +92,8 @@ class LeftLooking(Backend):
             if self._hoped_of_dissection(budget):
                 with suppress(TooMuchFill):
                     order = orders.dissected(order.fill, budget)
+            if self.pattern.stages is not None:
+                order = staged_order(order, self.pattern.stages)
             return Structure(self.pattern.matrix.rows, _MOST_FILL, budget, order)
 
         return self._once("structure", analysed, budget)

@@ -25,6 +25,10 @@ class ReorderedFactor:
         places = self.of_reordered.pins.columns
         return Pins(np.sort(self.rows[places]), places)
 
+    @property
+    def log_determinant(self) -> float:
+        return self.of_reordered.log_determinant
+
     def solve(self, B: ndarray, adjoint: bool = False, scales: Scales | None = None) -> ndarray:
         rows = self.rows
         if not adjoint:

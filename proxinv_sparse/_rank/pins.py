@@ -22,7 +22,7 @@ from .._algebra.matrix import Matrix
 from .._algebra.operator import Operator
 from .._algebra.status import RouteFailed, Unstable
 from .._factors.backend import NO_PINS, Factor, Pins
-from .._krylov.driver import Trial
+from .._runtime.budget import Trial
 from .._runtime.budget import Budget
 from .basis import Basis
 from .refine import Side, refined
@@ -52,6 +52,7 @@ class Inverse:
     scaling: Scaling
     terms: tuple[tuple[Columns, Columns], ...] = ()
     is_adjoint: bool = False
+    log_pivots: float = 0.0  #: the sum of log |pivot| over the terms
 
     def __call__(self, B: ndarray) -> ndarray:
         X = self.factor.solve(B, self.is_adjoint, (self.scaling.rows, self.scaling.columns))

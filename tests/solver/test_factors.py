@@ -90,6 +90,7 @@ def test_a_pinned_factor_inverts_the_rest(kind, given, tilt):
     assert rows.size == columns.size == 43 and not np.isin(given.columns, columns).any()
     inverse = np.zeros_like(A)
     inverse[np.ix_(columns, rows)] = np.linalg.inv(A[np.ix_(rows, columns)])
+    assert factor.log_determinant == pytest.approx(np.linalg.slogdet(A[np.ix_(rows, columns)])[1])
     assert_close(factor.solve(B), inverse @ B, 1e-11)
     assert_close(factor.solve(B, adjoint=True), inverse.conj().T @ B, 1e-11)
 
