@@ -16,7 +16,6 @@ from .backend import Backend, Cost, Factor, Fill, Pattern, Pins, Symmetry
 from .likely import likely_cost
 from .orders import Order, Orders, TooMuchFill
 from .panels import PanelFactor, Structure
-from .staged import staged_order
 
 # No machine holds more.
 _MOST_FILL = Fill(2e10, 1e15)
@@ -92,9 +91,7 @@ class LeftLooking(Backend):
             if self._hoped_of_dissection(budget):
                 with suppress(TooMuchFill):
                     order = orders.dissected(order.fill, budget)
-            if self.pattern.stages is not None:
-                order = staged_order(order, self.pattern.stages)
-            return Structure(self.pattern.matrix.rows, _MOST_FILL, budget, order)
+            return Structure(self.pattern.matrix.rows, _MOST_FILL, budget, order, self.pattern.stages)
 
         return self._once("structure", analysed, budget)
 

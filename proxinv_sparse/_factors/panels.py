@@ -21,6 +21,7 @@ from .aligned import aligned_empty
 from .backend import Fill, Pins, Scales
 from .orders import READS_PER_CALL, Order, Orders, TooMuchFill
 from .schedule import calls
+from .staged import staged_order
 
 # What one call of a kernel may spend on arithmetic.
 _OPERATIONS_PER_CALL = 2e9
@@ -35,8 +36,18 @@ _JITTER_PERIOD = 65_537
 class Structure:
     """The panels of the factor of a square pattern with sorted rows. Raises `TooMuchFill`."""
 
-    def __init__(self, pattern: Rows, most: Fill, budget: Budget, order: Order | None = None) -> None:
-        order = order or Orders(pattern).by_degree(most, budget)
+    def __init__(
+        self,
+        pattern: Rows,
+        most: Fill,
+        budget: Budget,
+        order: Order | None = None,
+        stages: ndarray | None = None,
+    ) -> None:
+        """Without an `order`, it takes that of minimum degree. `stages` are as in a `Pattern`."""
+        order = order or Orders(pattern, None if stages is None else stages > 0).by_degree(most, budget)
+        if stages is not None:
+            order = staged_order(order, stages)
         self._graph, first, owner = order.graph, order.first, order.owner
         #: The unknown that is eliminated at each step, and the step of each unknown.
         self.order, self.places = order.unknowns, order.places
