@@ -19,9 +19,7 @@ from .._algebra.operator import Operator
 from .._algebra.status import RouteFailed
 from .._driver.driver import Driver
 from .._factors.backend import Fill, Pins
-from .._factors.orders import minimum_degree
 from .._factors.panels import PanelFactor, Structure
-from .._factors.staged import staged_order
 from .._rank.basis import Basis, OrthonormalBasis
 from .._rank.pins import Inverse, components, firmest_pins
 from .._rank.pivots import decomposed
@@ -172,8 +170,7 @@ def selection_of(wanted: Sandwich, rows: ndarray, cols: ndarray, most: Fill, bud
     needed = pattern_of(wanted.left.csr)[rows].T @ pattern_of(wanted.right.csr)[cols] + pattern_of(E.csr)
     budget.check()
     stages = wanted.driver.system.options.stages
-    ordering = minimum_degree if stages is None else partial(staged_order, stages=stages)
-    structure = Structure(as_matrix(needed).rows, most, budget, ordering)
+    structure = Structure(as_matrix(needed).rows, most, budget, stages=stages)
     is_hermitian = wanted.squared or A.is_hermitian
     right = _basis(wanted.driver, budget)
     left = right if is_hermitian else _basis(wanted.driver.oriented(True), budget)
