@@ -136,6 +136,7 @@ def _add_blocks(forward: bool, context: Any, builder: Any, signature: Any, args:
     size, rows, parts = Lanes(X.dtype, len(lanes)).size, padded(len(high)), 1 + tile.is_complex
     chains = len(deep) if size <= _LATENCY_BOUND else 1
 
+    builder.function.attributes.add("optsize")  # rows are too short to repay an unrolled loop
     indices = context.make_array(columns)(context, builder, args[3]).data
     entries = context.make_array(values)(context, builder, args[4]).data
     real = context.get_value_type(getattr(values.dtype, "underlying_float", values.dtype))
