@@ -53,10 +53,10 @@ def machine():
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS, help="the sections to run")
-    parser.add_argument("--matrices", type=Path, help="a folder of .mtx files; without it that table is kept")
+    parser.add_argument("--matrices", type=Path, help="a tree of .mtx files; without it that table is kept")
     parser.add_argument("--quick", action="store_true", help="small problems, printed and not written")
     options = parser.parse_args()
-    if options.matrices and not any(options.matrices.glob("*.mtx*")):
+    if options.matrices and not any(options.matrices.rglob("*.mtx*")):
         parser.error(f"{options.matrices} holds no .mtx files")
     fresh = {}
     with tempfile.TemporaryDirectory() as scratch:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 import proxinv_sparse as px
 from proxinv_sparse._preconditioners import amg, transport
 
-from .measure import duration, shown, table
+from .measure import duration, shown, table, timed
 
 SIDE, ROUNDS = 200, 5
 
@@ -52,10 +52,11 @@ def cases():
 def solve(M, D, chooser, by_pyamg):
     """The seconds and the iterations."""
     with patch.object(chooser, "_MANY_COLUMNS", 0 if by_pyamg else inf):
-        start = time.process_time()
-        result = px.lstsq(M, D, inner="amg", rtol=1e-6, threads=1)
+        seconds, result = timed(
+            lambda: px.lstsq(M, D, inner="amg", rtol=1e-6, threads=1), most=1, clock=time.process_time
+        )
     assert result.converged and ("PyAMG" in result.method) == by_pyamg, result
-    return time.process_time() - start, result.inner_iterations
+    return seconds, result.inner_iterations
 
 
 def main():

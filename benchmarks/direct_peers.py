@@ -31,10 +31,10 @@ def _fresh_solver(kind):
     return solver
 
 
-def pardiso(A, definite=False):
-    """Its defaults, which pivot and refine, serve all but a definite matrix."""
+def pardiso(A, definite=False, general=False):
+    """Its defaults, which pivot and refine, serve all but a definite matrix. `general` ignores symmetry."""
     A = sp.csr_array(A)
-    kind = _DEFINITE if definite else _GENERAL if (A != A.T).nnz else _SYMMETRIC
+    kind = _DEFINITE if definite else _GENERAL if general or (A != A.T).nnz else _SYMMETRIC
     if kind != _GENERAL:  # it takes the upper triangle, with every diagonal entry stored
         upper, places = sp.triu(A, format="coo"), np.arange(A.shape[0])
         coordinates = [np.append(part, places) for part in upper.coords]

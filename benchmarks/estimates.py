@@ -1,15 +1,14 @@
 """How far `error_estimate` lies above the true error."""
 
+from functools import partial
 from itertools import product
-from time import perf_counter
 
 import numpy as np
-from numba.core import event
 
 from . import peers
 from .kinds import KINDS
 from .kinds.case import extended
-from .measure import attempt, table
+from .measure import attempt, table, timed
 from .recipes import shifted
 
 #: In full and in quick mode.
@@ -44,17 +43,6 @@ def uncertainty(case):
     return float(distance / np.linalg.norm(case.answer))
 
 
-def attempt_compiled(case, **options):
-    """A solve that spent no `max_time` on compiling kernels, and the seconds lost on those that did."""
-    start = perf_counter()
-    while True:
-        lost = perf_counter() - start
-        with event.install_recorder("numba:compile") as compilations:
-            result = attempt(case.M, case.d, **options)
-        if not compilations.buffer:
-            return result, lost
-
-
 def summary(inner, solves):
     """`solves` has a kind's name, whether it converged, and the ratio if that could be measured."""
     ratios = sorted((ratio, name) for name, _, ratio in solves if ratio is not None)
@@ -66,16 +54,18 @@ def summary(inner, solves):
 
 
 def run(plan):
-    deadline, solves = perf_counter() + SECONDS[plan.quick], {inner: [] for inner in INNERS}
+    remaining, solves = SECONDS[plan.quick], {inner: [] for inner in INNERS}
     settings = list(product(INNERS, TOLERANCES[plan.quick]))
     left = len(KINDS) * len(settings)
     for name, kind in KINDS.items():
         case = kind(UNKNOWNS[plan.quick])
         floor = max(_LEAST_ERROR, 10 * uncertainty(case))
         for inner, rtol in settings:
-            cap, left = max(0.05, _OVERDRAFT * (deadline - perf_counter()) / (left + _OVERDRAFT)), left - 1
-            result, lost = attempt_compiled(case, inner=inner, rtol=rtol, max_time=cap)
-            deadline += lost
+            cap, left = max(0.05, _OVERDRAFT * remaining / (left + _OVERDRAFT)), left - 1
+            seconds, result = timed(
+                partial(attempt, case.M, case.d, inner=inner, rtol=rtol, max_time=cap), most=1
+            )
+            remaining -= seconds
             error = case.error(result.x)
             ratio = result.error_estimate / error if result.converged and error >= floor else None
             solves[inner].append((name, result.converged, ratio))

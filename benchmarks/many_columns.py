@@ -47,11 +47,11 @@ def compare(dimensions, side, count):
     units = unit_columns(problem.size, picked[sample])
     answers = exact_columns(dimensions, side, units)
 
-    def seconds_of(action, patience=6):
-        seconds, X = timed(lambda: action()[:, sample], seconds=patience, most=3)
+    def seconds_of(action):
+        seconds, X = timed(lambda: action()[:, sample], seconds=6, most=3)
         return seconds, checked(X, answers)
 
-    ours, error = seconds_of(lambda: px.pinv(A).columns(picked), 30)  # the first may compile
+    ours, error = seconds_of(lambda: px.pinv(A).columns(picked))
     recipes = peers.multigrid_recipes(problem).values()
     found = filter(None, (peers.cg_seconds(problem, build, units, answers) for build in recipes))
     seconds = {"Best PyAMG": min(set_up + count * column for set_up, column in found)}

@@ -13,10 +13,11 @@ import proxinv_sparse as px
 
 from . import peers, plots
 from .direct_peers import has_pardiso, pardiso
-from .measure import ROOT, RTOL, duration, geometric_mean, table, timed
+from .measure import ROOT, RTOL, attempt, duration, geometric_mean, outcome, shown, table, timed
 
-# Operations in a dense SVD above which it is timed only if nothing else is right.
-_AFFORDABLE_SVD = 1e10
+# Operations in a dense SVD above which it is timed only if nothing else is right, and above which never.
+_AFFORDABLE_SVD, _HOPELESS_SVD = 1e10, 3e11
+_CAP = 60
 _OTHERS = ("PARDISO", "SuiteSparseQR")
 _GROUPS = {False: "Rectangular or singular", True: "Square and nonsingular"}
 
@@ -75,7 +76,7 @@ def scipy_routes(case):
         return seconds
     if count := peers.lsmr_iterations(M, d, case.is_right):
         seconds["`lsmr`"] = seconds_if_right(case, partial(peers.lsmr_for, M, d, count))
-    if height * width * min(M.shape) <= _AFFORDABLE_SVD or not any(seconds.values()):
+    if height * width * min(M.shape) <= (_AFFORDABLE_SVD if any(seconds.values()) else _HOPELESS_SVD):
         seconds["`pinv`"] = seconds_if_right(case, lambda: scipy.linalg.pinv(M.toarray(), rtol=1e-14) @ d)
     return {name: time for name, time in seconds.items() if time}
 
@@ -85,28 +86,35 @@ def other_libraries(case):
     M, d, seconds = case.M, case.d, {}
     if case.nonsingular and has_pardiso(M):
         seconds["PARDISO"] = seconds_if_right(case, lambda: pardiso(M)(d))
+        # Its symmetric mode can fail on a saddle point that its general one solves.
+        seconds["PARDISO"] = seconds["PARDISO"] or seconds_if_right(case, lambda: pardiso(M, general=True)(d))
     if (sparseqr := peers.optional("sparseqr")) and M.dtype.kind != "c":
         seconds["SuiteSparseQR"] = seconds_if_right(case, partial(sparseqr.solve, M.tocoo(), d))
     return seconds
 
 
 def run(plan):
-    paths = sorted((plan.matrices or ROOT / "data").glob("*.mtx*"))
+    paths = sorted((plan.matrices or ROOT / "data").rglob("*.mtx*"), key=lambda path: path.name)
     cases, rows, times, by_scipy = list(filter(None, map(case_of, paths))), [], {}, []
     for case in cases:
-        solve = partial(px.lstsq, case.M, case.d, rtol=case.tolerance)
-        solve()  # loads the kernels
+        solve = partial(attempt, case.M, case.d, rtol=case.tolerance, max_time=_CAP)
         ours, result = timed(solve, seconds=0.5, most=15)
-        if not case.is_right(result.x):
+        if result.converged and not case.is_right(result.x):
             raise ArithmeticError(f"the answer for {case.name} is wrong")
         routes = scipy_routes(case)
-        row = [case.name, "×".join(map(str, case.M.shape)), f"{duration(ours)} ({result.inner})", "none", "–"]
-        if routes:
+        row = [
+            case.name,
+            "×".join(map(str, case.M.shape)),
+            f"{outcome(ours, result, 0.0)} ({result.inner})",
+            "none",
+            "–",
+        ]
+        if routes and result.converged:
             best = min(routes, key=routes.get)
             row[3:] = f"{duration(routes[best])} ({best})", f"{ours / routes[best]:.2g}"
             if best == "`spsolve`" or not case.nonsingular:
                 times.setdefault(_GROUPS[case.nonsingular], []).append((routes[best], ours))
-        rows.append(row)
+        rows.append(shown(row))
         by_scipy.append(routes)
     # These come last, since their threads spin on after a call and would slow down whatever came next.
     for case, row, routes in zip(cases, rows, by_scipy, strict=True):

@@ -70,14 +70,24 @@ def sparse_operators(side, solid_side):
     yield "3D elasticity", solid, solid
 
 
+def counted_solve(given, d):
+    """The seconds for a solve, its x, and the operator that counted its products."""
+
+    def solve():
+        return px.lstsq(operator := Counting(given), d).x, operator
+
+    seconds, (x, operator) = timed(solve, most=1)
+    return seconds, x, operator
+
+
 def against_matrices(plan):
     rows = []
     for name, given, matrix in sparse_operators(*((100, 10) if plan.quick else (1000, 32))):
-        operator, d = Counting(given), np.random.default_rng(1).standard_normal(matrix.shape[0])
+        d = np.random.default_rng(1).standard_normal(matrix.shape[0])
         as_matrix, answer = timed(lambda matrix=matrix, d=d: px.lstsq(matrix, d).x, most=2)
-        start = time.perf_counter()
-        checked(px.lstsq(operator, d).x, answer, 2 * RTOL)
-        seconds, products = time.perf_counter() - start - sum(operator.seconds), len(operator.seconds)
+        seconds, x, operator = counted_solve(given, d)
+        checked(x, answer, 2 * RTOL)
+        seconds, products = seconds - sum(operator.seconds), len(operator.seconds)
         times = [duration(as_matrix), duration(seconds), f"{seconds / as_matrix:.1f}"]
         rows.append([name, f"{matrix.shape[1]:,}", products, *times])
     header = ["Operator", "Unknowns", "Products", "As a matrix", "As an operator", "Ratio"]
@@ -125,9 +135,9 @@ def against_scipy(plan):
     for name, given, matrix, peer in libraries(plan):
         rough = np.random.default_rng(1).standard_normal(matrix.shape[0])
         answer = px.lstsq(matrix, rough, rtol=1e-4).x
-        operator, d = Counting(given), given @ answer
-        seconds, result = timed(lambda operator=operator, d=d: px.lstsq(operator, d), most=1)
-        checked(result.x, answer)
+        d = given @ answer
+        seconds, x, operator = counted_solve(given, d)
+        checked(x, answer)
         products, iterations = len(operator.seconds), cg_iterations(matrix, matrix @ answer, answer)
         some = min(iterations, int(_TIMED_SECONDS / 2 / np.mean(operator.seconds)) + 5)
         start = time.perf_counter()

@@ -10,6 +10,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from numba.core import event
 
 import proxinv_sparse as px
 
@@ -18,13 +19,19 @@ RTOL = 1e-8
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def timed(action, seconds=2.0, most=5):
-    """The least time of up to `most` calls, repeated while they have taken under `seconds`, and a result."""
+def timed(action, seconds=2.0, most=5, clock=time.perf_counter):
+    """The least time of up to `most` calls, repeated while they have taken under `seconds`, and a result.
+
+    A call that compiled or loaded a kernel does not count, so no benchmark needs a warm-up for its times.
+    """
     times = []
     while not times or (sum(times) < seconds and len(times) < most):
-        start = time.perf_counter()
-        result = action()
-        times.append(time.perf_counter() - start)
+        with event.install_recorder("numba:compiler_lock") as compiling:
+            start = clock()
+            result = action()
+            taken = clock() - start
+        if not compiling.buffer:
+            times.append(taken)
     return min(times), result
 
 
@@ -70,10 +77,7 @@ def attempt(M, d, **options):
 
 
 def timed_attempt(M, d, **options):
-    """The lesser time of two solves, since the first may load kernels. One that fails is not repeated."""
-    first, result = timed(lambda: attempt(M, d, **options), most=1)
-    second = timed(lambda: attempt(M, d, **options), most=1)[0] if result.converged else first
-    return min(first, second), result
+    return timed(lambda: attempt(M, d, **options), most=2)
 
 
 def outcome(seconds, result, error):

@@ -13,6 +13,7 @@ from .measure import RTOL, attempt, error_of, in_fresh_process, outcome, peak_by
 #: Unknowns and the cap on a solve's seconds, in full and in quick mode.
 SIZES, CAPS = ((100_000, 1_000_000), (300, 600)), (180, 2)
 # A problem this large is likely to take the route of the larger ones, and so loads their kernels.
+# Their memory is then no part of the peak.
 _WARM_UP = (30_000, 300)
 
 

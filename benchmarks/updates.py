@@ -1,6 +1,5 @@
 """What P.update saves over a fresh pinv in a time loop whose coefficients drift."""
 
-import time
 from collections.abc import Callable
 from functools import reduce
 
@@ -9,7 +8,7 @@ import scipy.sparse as sp
 
 import proxinv_sparse as px
 
-from .measure import RTOL, checked, duration, table
+from .measure import RTOL, checked, duration, table, timed
 
 # The pattern of conductivity moves by this phase in a step, which changes a value by up to 2%.
 DRIFT = 0.02
@@ -39,17 +38,19 @@ def time_steps(dimension: int, side: int, floats: bool, convects: bool, steps: i
 
 
 def timed_loop(
-    inverse_of: Callable[[sp.csr_array], px.PseudoInverse], matrices: list[sp.csr_array], answer: np.ndarray
+    begin: Callable[[], Callable[[sp.csr_array], px.PseudoInverse]],
+    matrices: list[sp.csr_array],
+    answer: np.ndarray,
 ) -> tuple[float, float]:
     """The seconds for all steps, and the worst true error."""
-    seconds = error = 0.0
-    for matrix in matrices:
-        load = matrix @ answer
-        start = time.perf_counter()
-        x = inverse_of(matrix) @ load
-        seconds += time.perf_counter() - start
-        error = max(error, checked(x, answer))
-    return seconds, error
+    loads = [matrix @ answer for matrix in matrices]
+
+    def steps() -> list[np.ndarray]:
+        inverse_of = begin()
+        return [inverse_of(matrix) @ load for matrix, load in zip(matrices, loads, strict=True)]
+
+    seconds, found = timed(steps, most=1)
+    return seconds, max(checked(x, answer) for x in found)
 
 
 def compare(matrices: list[sp.csr_array], inner: str) -> list[str]:
@@ -60,9 +61,8 @@ def compare(matrices: list[sp.csr_array], inner: str) -> list[str]:
     def fresh(matrix: sp.csr_array) -> px.PseudoInverse:
         return px.pinv(matrix, inner=inner, rtol=RTOL)
 
-    timed_loop(fresh(matrices[0]).update, matrices[:2], answer)  # loads the kernels of both loops
-    anew, anew_error = timed_loop(fresh, matrices, answer)
-    kept, kept_error = timed_loop(fresh(matrices[0]).update, matrices, answer)
+    anew, anew_error = timed_loop(lambda: fresh, matrices, answer)
+    kept, kept_error = timed_loop(lambda: fresh(matrices[0]).update, matrices, answer)
     return [duration(anew), duration(kept), f"{anew / kept:.1f}", f"{max(anew_error, kept_error):.0e}"]
 
 
