@@ -49,7 +49,7 @@ class LeftLooking(Backend):
 
     @property
     def analysis_seconds(self) -> float:
-        return 5e-5 + 1.2e-7 * self.pattern.size + 1.2e-8 * self.pattern.entries
+        return 5e-5 + 2.5e-7 * self.pattern.size + 1.2e-8 * self.pattern.entries
 
     def costs(self, budget: Budget) -> Iterator[Cost]:
         if self.analysis_seconds > _TRIFLING_SECONDS:
