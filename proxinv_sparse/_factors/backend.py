@@ -183,4 +183,7 @@ class Backend(ABC):
 
     @abstractmethod
     def factor(self, matrix: Matrix, pins: Pins | None, budget: Budget) -> Factor:
-        """`matrix` has the pattern. Given `pins`, it leaves out those and more. Raises `Unstable`."""
+        """`matrix` has the pattern, but for its diagonal. Given `pins`, it leaves out those and more.
+
+        Raises `Unstable`.
+        """

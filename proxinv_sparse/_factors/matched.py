@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import inf
 
 import numpy as np
 from numpy import ndarray
 
 from .._algebra.matrix import Matrix
+from .._algebra.status import Unstable
 from .._runtime.budget import Budget
 from .._runtime.once import Once
 from .backend import NO_PINS, Backend, Cost, Factor, Pattern, Pins, Scales, Symmetry
@@ -65,10 +67,10 @@ class Matched(Backend):
         yield from self._usual(budget).backend.costs(budget)
 
     def _usual(self, budget: Budget) -> _Reordering:
-        return self._once("reordering", lambda: self._reordering(NO_PINS, budget), budget)
+        return self._once("reordering", lambda: self._reordering(self.pattern.matrix, NO_PINS, budget), budget)
 
-    def _reordering(self, pins: Pins, budget: Budget) -> _Reordering:
-        csr, size = self.pattern.matrix.csr, self.pattern.size
+    def _reordering(self, matrix: Matrix, pins: Pins, budget: Budget) -> _Reordering:
+        csr, size = matrix.csr, self.pattern.size
         usable = csr.copy()
         if pins.columns.size:
             usable.data[np.isin(csr.indices, pins.columns) | np.isin(csr.tocoo().row, pins.rows)] = 0
@@ -82,9 +84,12 @@ class Matched(Backend):
         return _Reordering(rows, unmatched, LeftLooking(pattern, self.solves))
 
     def factor(self, matrix: Matrix, pins: Pins | None, budget: Budget) -> Factor:
-        found = self._reordering(pins, budget) if pins and pins.columns.size else self._usual(budget)
+        # A shift may have added entries, which the reordering would move out of the structure.
+        if matrix is self.pattern.matrix and not (pins and pins.columns.size):
+            found = self._usual(budget)
+        else:
+            found = self._reordering(matrix, pins or NO_PINS, budget)
         backend, left_out = found.backend, pins and Pins(found.unmatched, found.unmatched)
-        reordered = (
-            backend.pattern.matrix if matrix is self.pattern.matrix else Matrix(matrix.csr[found.rows])
-        )
-        return ReorderedFactor(backend.factor(reordered, left_out, budget), found.rows)
+        if not backend.cost(budget).factor_seconds < inf:
+            raise Unstable
+        return ReorderedFactor(backend.factor(backend.pattern.matrix, left_out, budget), found.rows)

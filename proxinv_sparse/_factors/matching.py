@@ -21,7 +21,7 @@ def matched_columns(csr: sp.csr_array, budget: Budget) -> ndarray:
     peaks = np.maximum.reduceat(bits, csr.indptr[:-1][lengths > 0]) if bits.size else bits
     steps = (_STEPS_PER_BIT * (np.repeat(peaks, lengths[lengths > 0]) - bits)).astype(np.int32)
     costs = *kernel_rows(csr)[:2], steps
-    partners, table = np.full(height, -1, np.int32), np.full((matching.ROWS, width), -1, np.int32)
+    partners, table = np.full(height, -1, np.int32), np.full((matching.ROWS, width), -1, np.int64)
     table[matching.PRICE] = 0
     matching.match_cheapest(costs, partners, table)
     heap, done = np.empty(steps.size + 1, np.int64), 0

@@ -52,10 +52,11 @@ class _Group:
 
 def memory_rooms() -> list[int]:
     """The bytes left under each limit."""
-    return [limit - group.memory_held() for group, limit in _memory_limits(_period())]
+    return [limit - group.memory_held() for group, limit in _memory_limits(period())]
 
 
-def _period() -> float:
+def period() -> float:
+    """Limits are read anew when this changes."""
     return time.monotonic() // _SECONDS_REMEMBERED
 
 

@@ -3,15 +3,16 @@
 `concurrent.futures` will not do: it refuses work once the main thread has returned.
 """
 
+import os
 import sys
 import threading
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from queue import Empty, SimpleQueue
 from typing import Generic, TypeVar
 
-from . import schedulers
+from . import control_groups, schedulers
 
 try:
     from joblib import cpu_count  # within the CPU affinity and a container's quota
@@ -29,8 +30,14 @@ _IDLE_SECONDS = 1.0
 
 
 def default_threads() -> int:
-    cores = cpu_count() or 1
+    cores = _cores(control_groups.period(), os.getpid())
     return min(cores, schedulers.granted_cores() or cores, _MOST_DEFAULT_THREADS)
+
+
+@lru_cache(maxsize=1)
+def _cores(period: float, process: int) -> int:
+    """Counting them reads files, which would take a tenth of a small solve."""
+    return cpu_count() or 1
 
 
 class Crew:

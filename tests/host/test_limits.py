@@ -24,7 +24,7 @@ def machine(monkeypatch, tmp_path):
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=64 * GB, total=64 * GB))
     monkeypatch.setattr(parallel, "cpu_count", lambda: 6)
     monkeypatch.setattr(control_groups, "_PROCESS", tmp_path)
-    monkeypatch.setattr(control_groups, "_period", lambda: -1 - period[0])
+    monkeypatch.setattr(control_groups, "period", lambda: -1 - period[0])
     for name in [name for name in os.environ if name.startswith("SLURM_")]:
         monkeypatch.delenv(name)
 
@@ -144,7 +144,7 @@ def test_use_is_read_every_time_and_limits_only_now_and_then(machine, monkeypatc
     assert available_memory() == 3 * GB
     machine("0::/", UNIFIED, {"cg": v2(8 * GB, 2 * GB)})
     assert available_memory() == 2 * GB
-    monkeypatch.setattr(control_groups, "_period", lambda: -0.5)
+    monkeypatch.setattr(control_groups, "period", lambda: -0.5)
     assert available_memory() == 6 * GB
 
 

@@ -95,6 +95,15 @@ def test_a_pinned_factor_inverts_the_rest(kind, given, tilt):
     assert_close(factor.solve(B, adjoint=True), inverse.conj().T @ B, 1e-11)
 
 
+@pytest.mark.parametrize("kind", elimination.BACKENDS)
+def test_a_shift_may_add_entries_to_the_diagonal(kind):
+    root = sp.random_array((150, 150), density=0.02, rng=0) + 3 * sp.eye_array(150)
+    matrix, x = as_matrix(sp.block_array([[None, root], [root.T, None]])), normal(0, (300, 1))
+    shifted = matrix.shifted(0.1)
+    factor = kind(Pattern(matrix, Symmetry.HERMITIAN)).factor(shifted, None, Budget())
+    assert_close(factor.solve(shifted.csr @ x), x, 1e-10)
+
+
 def test_the_fill_comes_from_the_analysis():
     def fill(A):
         return panels.Structure(as_matrix(A).rows, ANY_FILL, Budget()).fill.entries
