@@ -11,47 +11,33 @@ import numpy as np
 import scipy.sparse as sp
 
 import proxinv_sparse as px
-from proxinv_sparse._preconditioners import amg, transport
+from proxinv_sparse._preconditioners import amg
 
 from .measure import duration, shown, table, timed
 
 SIDE, ROUNDS = 200, 5
 
 
-def plane_grid(conductivity=1.0, wind=0.0):
-    """Upwind finite volumes, held along one side. Both arguments have a value for each face."""
+def plane_grid(conductivity=1.0):
+    """Finite volumes, held along one side. The conductivity has a value for each face."""
     step, same = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(SIDE - 1, SIDE)), sp.eye_array(SIDE)
     G = sp.vstack([sp.kron(step, same), sp.kron(same, step)], format="csr")
-    faces = np.ones(G.shape[0])
-    flux = sp.diags_array(faces * (conductivity + abs(wind) / 2)) @ G + sp.diags_array(
-        faces * wind / 2
-    ) @ abs(G)
+    flux = sp.diags_array(conductivity * np.ones(G.shape[0])) @ G
     return sp.csr_array(G.T @ flux + sp.diags_array(1.0 * (np.arange(SIDE**2) < SIDE)))
 
 
-def vortex(speed):
-    """The differences of a stream function, so that no cell gains or loses."""
-    line = np.sin(np.linspace(0, np.pi, SIDE + 1))
-    stream = speed * SIDE / np.pi * np.outer(line, line)
-    return np.append(np.diff(stream[1:-1], axis=1), -np.diff(stream[:, 1:-1], axis=0))
-
-
 def cases():
-    """The name, the matrix, the module that chooses its coarsening, and numbers of columns."""
+    """The name, the matrix, and numbers of columns."""
     faces = 2 * SIDE * (SIDE - 1)
-    yield "Poisson", plane_grid(), amg, (1, 64, 256)
-    yield "Anisotropy of 1e3", plane_grid(np.repeat([1, 1e-3], faces // 2)), amg, (64,)
+    yield "Poisson", plane_grid(), (1, 64, 256)
+    yield "Anisotropy of 1e3", plane_grid(np.repeat([1, 1e-3], faces // 2)), (64,)
     rough = np.exp(2 * np.random.default_rng(0).standard_normal(faces))
-    yield "Lognormal conductivity", plane_grid(rough), amg, (64,)
-    yield "Vortex, cell Péclet number 1", plane_grid(wind=vortex(1)), transport, (1, 8, 64)
-    yield "Vortex, cell Péclet number 100", plane_grid(wind=vortex(100)), transport, (1, 8, 64)
-    line = sp.diags_array([-51.0, 52.0, -1.0], offsets=[-1, 0, 1], shape=(SIDE, SIDE))
-    yield "Straight wind", sp.csr_array(sp.kronsum(line, line)), transport, (1, 8, 64)
+    yield "Lognormal conductivity", plane_grid(rough), (64,)
 
 
-def solve(M, D, chooser, by_pyamg):
+def solve(M, D, by_pyamg):
     """The seconds and the iterations."""
-    with patch.object(chooser, "_MANY_COLUMNS", 0 if by_pyamg else inf):
+    with patch.object(amg, "_MANY_COLUMNS", 0 if by_pyamg else inf):
         seconds, result = timed(
             lambda: px.lstsq(M, D, inner="amg", rtol=1e-6, threads=1), most=1, clock=time.process_time
         )
@@ -61,10 +47,10 @@ def solve(M, D, chooser, by_pyamg):
 
 def main():
     rows = []
-    for name, M, chooser, counts in cases():
+    for name, M, counts in cases():
         for columns in counts:
             D = np.random.default_rng(0).standard_normal((M.shape[0], columns))
-            rounds = [[solve(M, D, chooser, by_pyamg) for by_pyamg in (False, True)] for _ in range(ROUNDS)]
+            rounds = [[solve(M, D, by_pyamg) for by_pyamg in (False, True)] for _ in range(ROUNDS)]
             ours, theirs = map(min, zip(*rounds, strict=True))
             cells = [f"{duration(seconds)} ({iterations})" for seconds, iterations in (ours, theirs)]
             rows.append(shown([name, columns, *cells, f"{theirs[0] / ours[0]:.2f}"]))

@@ -67,8 +67,9 @@ NO_PINS = Pins(np.zeros(0, np.intp), np.zeros(0, np.intp))
 
 
 class Factor(Protocol):
-    #: Whether it pins the row of each column that it pins.
-    pins_diagonally: bool
+    @property
+    def pins_diagonally(self) -> bool:
+        """Whether it pins the row of each column that it pins."""
 
     @property
     def pins(self) -> Pins: ...

@@ -67,7 +67,9 @@ class Matched(Backend):
         yield from self._usual(budget).backend.costs(budget)
 
     def _usual(self, budget: Budget) -> _Reordering:
-        return self._once("reordering", lambda: self._reordering(self.pattern.matrix, NO_PINS, budget), budget)
+        return self._once(
+            "reordering", lambda: self._reordering(self.pattern.matrix, NO_PINS, budget), budget
+        )
 
     def _reordering(self, matrix: Matrix, pins: Pins, budget: Budget) -> _Reordering:
         csr, size = matrix.csr, self.pattern.size

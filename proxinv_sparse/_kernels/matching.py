@@ -38,11 +38,10 @@ def augment(costs: Rows, partners: ndarray, T: ndarray, heap: ndarray, root: int
     starts, columns, values = costs
     while root < partners.size and reads > 0:
         row, reached, settled, heap[0] = root, 0, 0, 0
-        end, shortest = -1, INDEX_MASK
+        end, shortest = np.int64(-1), INDEX_MASK
         while partners[root] < 0:  # Dijkstra's search, from the root to the nearest free column
-            reads -= np.int64(starts[row + 1] - starts[row])
             for k in range(starts[row], starts[row + 1]):
-                j = np.int64(columns[k])
+                j, reads = np.int64(columns[k]), reads - 1
                 distance = reached + values[k] - T[PRICE, j]
                 is_nearer = T[_SEEN, j] < root or (T[_SEEN, j] == root and distance < T[_DISTANCE, j])
                 if is_nearer and distance < shortest:

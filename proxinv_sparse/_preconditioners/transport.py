@@ -2,25 +2,20 @@
 
 Aggregates are smoothed on a graph that has the sizes of the couplings and no wind. Their coarse functions are
 smooth enough for closed streamlines, and incomplete factors cope with coarse levels that are not upwind.
-PyAMG's AIR takes longer to set up, and needs fewer iterations on a plane grid.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import scipy.sparse as sp
 
 from .._algebra.matrix import Matrix, as_matrix
 from .._algebra.sparse_blocks import Blocks
 from .._runtime.budget import Budget
-from .._runtime.lazy import lazy
 from .incomplete import IncompleteLU
 from .multigrid.aggregates import Aggregates
-from .multigrid.classical import air_transfers, is_like_a_plane_grid, leak
+from .multigrid.classical import leak
 from .multigrid.sawtooth import Coarsening, Sawtooth
 from .preconditioner import UNSUITED, Preconditioner, Prepared, Work, product_seconds
-
-#: Gives a level's restriction and prolongation, if it finds any.
-_Coarsen = Callable[[Matrix], tuple[sp.csr_array, sp.csr_array] | None]
 
 # An edge is weak below this share of a node's strongest.
 _WEAK = 0.25
@@ -33,13 +28,10 @@ _LEAK = 0.05
 _ITERATIONS, _SECONDS_PER_ENTRY = 15, 1e-7
 # The coarse levels add about half to the work of the finest.
 _ALL_LEVELS = 1.5
-# AIR takes five times as long to set up, which so many columns repay.
-_MANY_COLUMNS = 8
 
 
 class TransportMultigrid(Preconditioner):
     inner, words = "amg", "multigrid on incomplete factors"
-    many_columns = _MANY_COLUMNS
 
     @classmethod
     def suits(cls, matrix: Matrix) -> bool:
@@ -52,53 +44,35 @@ class TransportMultigrid(Preconditioner):
         A = self.A
         (alone,) = IncompleteLU(A).works(budget)
         yield Work(alone.set_up_seconds, 0.0, _ITERATIONS, is_final=False)
-        if not min(self._leaks) < _LEAK:
+        if not min(leak(A, axis) for axis in (0, 1)) < _LEAK:
             yield UNSUITED
             return
         set_up = _ALL_LEVELS * alone.set_up_seconds + _SECONDS_PER_ENTRY * A.csr.nnz
         yield Work(set_up, _ALL_LEVELS * (alone.application_seconds + product_seconds(A)), _ITERATIONS)
 
     def build(self, shift: float, budget: Budget) -> Prepared:
-        by_air = self._repays_air
-        self.words = "multigrid by PyAMG's AIR on incomplete factors" if by_air else TransportMultigrid.words
-        # AIR interpolates the constant, which is nearly null only on the side that conserves.
-        of_adjoint = by_air and self._leaks[0] < self._leaks[1]
-        cycle = _cycle(
-            self.A.oriented(of_adjoint), air_transfers if by_air else _smoothed_aggregation, budget
-        )
-        return Prepared(lambda shift, budget: cycle.adjoint if of_adjoint else cycle)
+        cycle = Sawtooth.of(self.A, list(_coarsenings(self.A, budget)), budget)
+        return Prepared(lambda shift, budget: cycle)
 
     def build_adjoint(self, forward: Prepared, budget: Budget) -> Prepared:
         cycle = forward.application(0.0, budget)
         assert isinstance(cycle, Sawtooth)
         return Prepared(lambda shift, budget: cycle.adjoint)
 
-    @lazy
-    def _leaks(self) -> list[float]:
-        """Of the columns, and of the rows."""
-        return [leak(self.A, axis) for axis in (0, 1)]
 
-    @property
-    def _repays_air(self) -> bool:
-        return self.columns >= _MANY_COLUMNS and is_like_a_plane_grid(self.A)
-
-
-def _cycle(finest: Matrix, coarsen: _Coarsen, budget: Budget) -> Sawtooth:
-    A, steps = finest, []
-    while A.shape[0] > _COARSEST and (transfers := coarsen(A)):
+def _coarsenings(A: Matrix, budget: Budget) -> Iterator[Coarsening]:
+    while A.shape[0] > _COARSEST:
         budget.check()
-        R, P = transfers
+        R = (P := _prolongation(A)).T.tocsr()
         if not 0 < R.shape[0] < _STALLED * A.shape[0]:
-            break
-        steps.append(Coarsening.of(A, R, P, R @ A.csr @ P))
-        A = steps[-1].coarse
-    return Sawtooth.of(finest, steps, budget)
+            return
+        yield (step := Coarsening.of(A, R, P, R @ A.csr @ P))
+        A = step.coarse
 
 
-def _smoothed_aggregation(A: Matrix) -> tuple[sp.csr_array, sp.csr_array]:
-    """The restriction and prolongation for the Laplacian of the graph |A| + |Aᵀ|."""
+def _prolongation(A: Matrix) -> sp.csr_array:
+    """The smoothed aggregates of the Laplacian of the graph |A| + |Aᵀ|."""
     sizes = A.with_values(abs(A.csr.data)).csr
     links = sizes + sizes.T
     laplacian = as_matrix(sp.diags_array(links.sum(axis=1)) - links)
-    P = Aggregates.of(Blocks.of(laplacian.csr), _WEAK).weights(_LEAST_WEIGHT).tocsr()
-    return P.T.tocsr(), P
+    return Aggregates.of(Blocks.of(laplacian.csr), _WEAK).weights(_LEAST_WEIGHT).tocsr()

@@ -162,27 +162,46 @@ def test_what_cannot_be_used_is_refused_by_its_cause():
 
 
 PLANE_GRIDS = {
-    "Poisson": (lambda: poisson(40, 40), "Ruge-Stüben"),
-    "two floating bodies": (lambda: sp.block_diag([neumann(40, 30, seed=0), neumann(9, 9)]), "Ruge-Stüben"),
-    "columns conserve": (lambda: convection(36, wind=0.3), "AIR"),
-    "rows conserve": (lambda: -convection(36, wind=0.3).T, "AIR"),
+    "Poisson": (lambda: poisson(40, 40), "PyAMG's Ruge-Stüben"),
+    "two floating bodies": (
+        lambda: sp.block_diag([neumann(40, 30, seed=0), neumann(9, 9)]),
+        "PyAMG's Ruge-Stüben",
+    ),
+    "columns conserve": (lambda: convection(36, wind=0.3), "incomplete factors"),
+    "rows conserve": (lambda: -convection(36, wind=0.3).T, "incomplete factors"),
     "closed pairs of states": (
         lambda: sp.block_diag([convection(36, wind=0.3).T, *[np.array([[1.0, -1], [-2, 2]])] * 2]),
-        "AIR",
+        "incomplete factors",
     ),
 }
 
 
 @pytest.mark.parametrize("name", PLANE_GRIDS)
-def test_pyamg_coarsens_a_plane_grid_for_many_columns(name):
+def test_a_plane_grid_is_coarsened_for_many_columns(name):
     make, words = PLANE_GRIDS[name]
     M = sp.csr_array(make())
     D, before = normal(0, (M.shape[0], 64)), pickle.dumps(np.random.get_bit_generator().state)
     P, inverse = px.pinv(M, inner="amg", rtol=1e-6), dense_pinv(M)
     for result, answer in (P.solve(D), inverse @ D), (P.H.solve(D), inverse.T @ D):
         assert_solved(result, answer, 1e-6, uncertainty=1e-10)
-        assert f"PyAMG's {words}" in result.method and result.inner_iterations < 30
+        assert words in result.method and result.inner_iterations < 30
     assert pickle.dumps(np.random.get_bit_generator().state) == before
+
+
+def test_closed_streamlines_take_hardly_more_iterations_on_a_finer_grid():
+    def iterations(side):
+        G, line = grid_gradient(side, side), np.sin(np.linspace(0, np.pi, side + 1))
+        stream = 100 * side * np.outer(line, line)
+        wind = sp.diags_array(np.append(np.diff(stream[1:-1], axis=1), -np.diff(stream[:, 1:-1], axis=0)))
+        M = G.T @ (G + wind @ abs(G) / 2 + abs(wind) @ G / 2) + sp.diags_array(
+            1.0 * (np.arange(side**2) < side)
+        )
+        d = normal(0, side**2)
+        result = px.lstsq(M, d, inner="amg", rtol=1e-6)
+        assert_solved(result, spsolve(sp.csc_array(M), d), 1e-6, uncertainty=1e-8)
+        return result.inner_iterations
+
+    assert iterations(240) <= 1.6 * iterations(60)
 
 
 def test_its_levels_give_the_same_bits_on_any_number_of_threads():

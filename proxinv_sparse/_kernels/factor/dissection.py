@@ -58,7 +58,7 @@ def pair(graph: WeightedGraph, heaviest: int, labels: ndarray) -> int:
     for i in range(labels.size):
         if labels[i] >= 0:
             continue
-        partner, best = i, 0.0
+        partner, best = np.int64(i), 0.0
         for q in range(starts[i], starts[i + 1]):
             j = neighbours[_at(q)]
             if labels[j] < 0 and ties[_at(q)] > best * weights[j] and weights[i] + weights[j] <= heaviest:

@@ -18,8 +18,8 @@ from .vcycle import Hierarchy, Level
 
 # A cell of a plane grid has four neighbours. Entries under the second share of the diagonal do not count.
 _PLANE_ROW, _NEGLIGIBLE = 5, 1e-10
-# A coupling is strong above this share of its row's strongest: in the splitting, and in AIR's restriction.
-_STRONG, _STRONG_IN_RESTRICTION = 0.25, 0.1
+# A coupling is strong above this share of its row's strongest.
+_STRONG = 0.25
 
 
 def leak(A: Matrix, axis: int) -> float:
@@ -50,18 +50,6 @@ def ruge_stuben_hierarchy(A: sp.csr_array, budget: Budget) -> Hierarchy | None:
         levels.append(Level.of(A).above(P))
         A = as_matrix(galerkin_product(Blocks.of(A), Blocks.of(P), budget).tocsr()).csr
     return Hierarchy(levels, coarsest, single=True) if levels else None
-
-
-def air_transfers(A: Matrix) -> tuple[sp.csr_array, sp.csr_array] | None:
-    """Approximate ideal restriction, and interpolation from each unknown's strongest coarse neighbour."""
-    from pyamg.classical.interpolate import local_air, one_point_interpolation
-
-    csr = A.csr if A.diagonal.sum() > 0 else -A.csr
-    if (split := _split(csr)) is None:
-        return None
-    strong, is_coarse = split
-    R = local_air(csr, is_coarse, theta=_STRONG_IN_RESTRICTION, degree=1)
-    return (R, one_point_interpolation(csr, strong, is_coarse)) if np.isfinite(R.data).all() else None
 
 
 def _split(A: sp.csr_array) -> tuple[sp.csr_array, ndarray] | None:
