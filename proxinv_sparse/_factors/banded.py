@@ -11,14 +11,19 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from .._algebra.blocks import seen_by
 from .._algebra.matrix import Matrix
 from .._algebra.status import Unstable
+from .._kernels import sweeps
+from .._kernels.lanes import lane_groups
+from .._kernels.rows import Rows
 from .._runtime.budget import Budget
 from .._runtime.lazy import lazy
 from .backend import NO_PINS, Backend, Cost, Factor, Pins, Scales, Symmetry
 
 # It suits if the factor and its solves take no longer than this, which no more entries than these can.
-_TRIFLING_SECONDS, _MOST_ENTRIES = 0.003, 50_000
+_TRIFLING_SECONDS, _MOST_ENTRIES = 0.002, 50_000
 # So few unknowns are not worth ordering.
 _FEW = 32
+# LAPACK solves for one column after another. From this many, our kernels take them together.
+_WIDE = 8
 # Cholesky's method stops at a pivot that vanishes. With the first on the diagonal, it is below the second.
 _SHIFT, _TINY_PIVOT = 1e-13, 1e-8
 # Pinning some pivots changes the others, so the factor is made again until none is tiny.
@@ -51,6 +56,14 @@ class BandFactor:
         below, above, _ = self.pivoting
         return float(np.log(abs(self.band[below + above])).sum())
 
+    @lazy
+    def _triangle(self) -> tuple[Rows, ndarray]:
+        """Cholesky's factor by columns without its diagonal, and one over that."""
+        depth, size = self.band.shape
+        rows = np.minimum(np.arange(size)[:, None] + np.arange(1, depth), size - 1).astype(np.uint32)
+        starts = np.arange(size + 1, dtype=np.uint32) * (depth - 1)
+        return (starts, rows.ravel(), self.band[1:].T.ravel()), 1 / self.band[0]
+
     def solve(self, B: ndarray, adjoint: bool = False, scales: Scales | None = None) -> ndarray:
         source, target = (self.columns, self.rows) if adjoint else (self.rows, self.columns)
         given = B if scales is None else scales[0][:, None] * B
@@ -58,7 +71,12 @@ class BandFactor:
         X = np.zeros(B.shape, B.dtype)
         if not given.size:
             return X
-        if self.pivoting is None:
+        if self.pivoting is None and given.shape[1] >= _WIDE:
+            solved = given
+            for lanes in lane_groups(given.shape[1]):
+                sweeps.solve_triangle(*self._triangle, True, solved, lanes)
+                sweeps.solve_triangle_adjoint(*self._triangle, False, solved, lanes)
+        elif self.pivoting is None:
             solved, _ = (lapack.dpbtrs if is_real else lapack.zpbtrs)(self.band, given, lower=1)
         else:
             below, above, exchanges = self.pivoting

@@ -61,7 +61,7 @@ def without_superlu(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", elimination.BACKENDS)
-@pytest.mark.parametrize(("dtype", "width"), [(float, 1), (float, 19), (complex, 1), (complex, 3)])
+@pytest.mark.parametrize(("dtype", "width"), [(float, 1), (float, 19), (complex, 1), (complex, 11)])
 @pytest.mark.parametrize("name", MATRICES)
 def test_solves_with_a_factor_and_its_adjoint(name, dtype, width, kind):
     A = MATRICES[name].toarray()
