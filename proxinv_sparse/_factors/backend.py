@@ -1,6 +1,7 @@
 """What a factor back end offers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple, Protocol
@@ -10,7 +11,6 @@ from numpy import ndarray
 
 from .._algebra.blocks import block_cost
 from .._algebra.matrix import Matrix, Walk
-from .._kernels import structure
 from .._kernels.factor import ordering
 from .._runtime.budget import Budget
 from .._runtime.lazy import lazy
@@ -43,10 +43,6 @@ class Fill:
         return Fill(self.entries * other.entries, self.operations * other.operations)
 
 
-#: The least share of the fill of minimum degree that nested dissection is likely to leave.
-DISSECTION_GAIN = Fill(0.6, 0.3)
-
-
 @dataclass(frozen=True)
 class Cost:
     factor_seconds: float
@@ -71,8 +67,9 @@ NO_PINS = Pins(np.zeros(0, np.intp), np.zeros(0, np.intp))
 
 
 class Factor(Protocol):
-    #: Whether it pins the row of each column that it pins.
-    pins_diagonally: bool
+    @property
+    def pins_diagonally(self) -> bool:
+        """Whether it pins the row of each column that it pins."""
 
     @property
     def pins(self) -> Pins: ...
@@ -98,9 +95,8 @@ class Pattern:
     symmetry: Symmetry
     #: Whether pivots from the diagonal will do in any order, however small they look.
     is_quasi_definite: bool = False
-    stages: ndarray | None = (
-        None  #: if given, a pivot is sound once its neighbours of earlier stages are gone
-    )
+    #: If given, a pivot is sound once its neighbours of earlier stages are gone.
+    stages: ndarray | None = None
 
     @property
     def entries(self) -> int:
@@ -108,6 +104,8 @@ class Pattern:
 
     @lazy
     def weak_pivots(self) -> ndarray:
+        if self.stages is not None:
+            return self.stages > 0
         if self.is_quasi_definite:
             return np.zeros(self.size, bool)
         return abs(self.matrix.diagonal) <= _WEAK_PIVOT
@@ -146,7 +144,7 @@ class Pattern:
     def _walk(self) -> Walk:
         if self.is_nearly_symmetric and not self.hub_lengths.size:  # then other prices have use for it too
             return self.matrix.walk
-        return Walk(*structure.breadth_first(*self._graph, self._hub))
+        return Walk.through(*self._graph, self._hub)
 
     @property
     def separators(self) -> Fill:
@@ -160,30 +158,33 @@ class Pattern:
 
 
 class Backend(ABC):
-    #: Whether it takes pivots from off the diagonal, and so is stable for any matrix.
-    pivots = False
+    def __init__(self, pattern: Pattern, solves: int = 1) -> None:
+        """So many `solves` are expected of its factor."""
+        self.pattern, self.solves = pattern, solves
 
-    def __init__(self, pattern: Pattern) -> None:
-        self.pattern = pattern
+    @property
+    def pivots(self) -> bool:
+        """Whether it chooses pivots by their size as it goes, and so is stable for any matrix."""
+        return False
 
-    def fill(self, budget: Budget) -> Fill | None:
-        """From a symbolic analysis, if this back end has one."""
-        return None
-
-    def hoped_cost(self, fill: Fill) -> Cost:
-        """The best that its own analysis may come to, given the `fill` of minimum degree."""
-        return self.cost(fill)
-
-    def is_suitable(self, budget: Budget) -> bool:
+    @property
+    def is_suitable(self) -> bool:
         return True
 
+    @property
     def analysis_seconds(self) -> float:
         return 0.0
 
     @abstractmethod
-    def cost(self, fill: Fill) -> Cost:
-        """Once any analysis is done."""
+    def costs(self, budget: Budget) -> Iterator[Cost]:
+        """Any low estimates, each dearer to make than the last, and then the one after analysis."""
+
+    def cost(self, budget: Budget) -> Cost:
+        return next(cost for cost in self.costs(budget) if cost.is_final)
 
     @abstractmethod
     def factor(self, matrix: Matrix, pins: Pins | None, budget: Budget) -> Factor:
-        """`matrix` has the pattern. Given `pins`, it leaves out those and more. Raises `Unstable`."""
+        """`matrix` has the pattern, but for its diagonal. Given `pins`, it leaves out those and more.
+
+        Raises `Unstable`.
+        """

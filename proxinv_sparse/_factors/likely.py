@@ -4,61 +4,32 @@ A trial of an iterative route pays for the analysis once it has cost about this,
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
-from .backend import Backend, Cost, Fill
+from .backend import Cost, Fill, Pattern
 
-# A mesh's factor has at least these multiples of the entries and operations of its top separator.
+# A mesh's factor has at least these multiples of the entries and operations of its widest level.
 _LEAST_FILL = Fill(2, 0.15)
-# A surface's separator has a square below this many times the matrix's entries, whatever its size.
-_SURFACE = 2
-# Each halving of a surface's width adds at least this many entries to a column.
+# Each halving of its width adds at least this many entries to a column.
 _ENTRIES_PER_HALVING = 2.5
-# Nested dissection of a volume gives at least these multiples of n^(4/3) entries and n² operations.
-_VOLUME_FILL = Fill(3, 2)
+# The thick levels of high-order elements overstate that. A volume's factor has about these multiples of
+# n^(4/3) entries and n² operations.
+_VOLUME_FILL = Fill(5, 5)
 # A large network takes several times as long to order as a mesh, and its factor is seldom cheaper than that.
 _NETWORK_SLOWDOWN, _LARGE_ANALYSIS_SECONDS = 5, 0.03
-# Thick levels, as of high-order elements, overstate a mesh's cost. Beside this many, one analysis is cheap.
-# The further a mesh is from a surface, the less its cost is in doubt, and the more are allowed.
-_MOST_ANALYSES = 20
 
 
-def likely_cost(backends: Sequence[Backend]) -> Cost:
-    first, pattern = backends[0], backends[0].pattern
-    size, analysis = pattern.size, first.analysis_seconds()
-    fill = pattern.separators.times(_LEAST_FILL) if pattern.is_mesh else Fill(0, 0)
-    bulk = max(1.0, pattern.separators.entries / (_SURFACE * pattern.entries)) if pattern.is_mesh else 1.0
-    if bulk > 1:
-        volume = Fill(size ** (4 / 3), size**2).times(_VOLUME_FILL)
-        fill = Fill(max(fill.entries, volume.entries), max(fill.operations, volume.operations))
-        analysis = backends[-1].analysis_seconds()
-    elif pattern.is_mesh:
-        halvings = math.log2(pattern.separators.entries) / 2
-        fill = replace(fill, entries=max(fill.entries, _ENTRIES_PER_HALVING * halvings * size))
-    elif backends[-1].analysis_seconds() > _LARGE_ANALYSIS_SECONDS:
-        analysis = _NETWORK_SLOWDOWN * backends[-1].analysis_seconds()
-    least = first.cost(
-        Fill(min(fill.entries, size**2 / 2) + pattern.entries, min(fill.operations, size**3 / 3))
-    )
-    seconds = analysis + least.factor_seconds
-    share = (
-        min(1.0, _MOST_ANALYSES * bulk**2 * first.analysis_seconds() / seconds) if pattern.is_mesh else 1.0
-    )
-    return replace(
-        least, factor_seconds=share * seconds, solve_seconds=share * least.solve_seconds, is_final=False
-    )
-
-
-def cost_within_reach(backends: Sequence[Backend], fill: Fill) -> Cost | None:
-    """What the others may come to, given the first one's `fill`. None if none would repay its analysis."""
-    first, hoped = backends[0].cost(fill), [(one.hoped_cost(fill), one) for one in backends[1:]]
-    costs = [
-        replace(cost, factor_seconds=cost.factor_seconds + one.analysis_seconds(), is_final=False)
-        for cost, one in hoped
-    ]
-    best = min(costs, key=lambda cost: cost.factor_seconds, default=first)
-    if best.factor_seconds >= first.factor_seconds:
-        return None
-    solve = min(first.solve_seconds, best.solve_seconds)
-    return replace(best, solve_seconds=solve, column_share=first.column_share)
+def likely_cost(pattern: Pattern, analysis: float, cost_of: Callable[[Fill], Cost]) -> Cost:
+    """`analysis` is the time that a mesh of this size takes to order."""
+    size, entries, operations = pattern.size, pattern.entries / 2, 0.0
+    if pattern.is_mesh:
+        by_levels = pattern.separators.times(_LEAST_FILL)
+        by_size = Fill(size ** (4 / 3), size**2).times(_VOLUME_FILL)
+        by_halvings = _ENTRIES_PER_HALVING * size * math.log2(pattern.separators.entries) / 2
+        entries = max(entries, by_halvings, min(by_levels.entries, by_size.entries))
+        operations = min(by_levels.operations, by_size.operations)
+    elif analysis > _LARGE_ANALYSIS_SECONDS:
+        analysis *= _NETWORK_SLOWDOWN
+    least = cost_of(Fill(entries, operations))
+    return replace(least, factor_seconds=analysis + least.factor_seconds, is_final=False)

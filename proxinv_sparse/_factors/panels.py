@@ -3,7 +3,7 @@
 All work is done in short calls, so that a deadline or Ctrl-C acts between them.
 """
 
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,16 +11,17 @@ from numpy import ndarray
 
 from .._algebra.blocks import EPS, random_block, seen_by
 from .._algebra.matrix import Matrix, as_matrix
-from .._kernels.factor import inversion, numeric, ordering, solves, symbolic
-from .._kernels.lanes import lane_groups
+from .._kernels.factor import inversion, numeric, solves, symbolic
+from .._kernels.lanes import WIDEST, lane_groups
 from .._kernels.rows import Rows
 from .._runtime.budget import UNLIMITED, Budget
 from .._runtime.lazy import lazy
 from .._runtime.team import seats
 from .aligned import aligned_empty
 from .backend import Fill, Pins, Scales
-from .orders import LONGEST_LIST, READS_PER_CALL, Ordering, TooMuchFill, minimum_degree
+from .orders import READS_PER_CALL, Order, Orders, TooMuchFill
 from .schedule import calls
+from .staged import staged_order
 
 # What one call of a kernel may spend on arithmetic.
 _OPERATIONS_PER_CALL = 2e9
@@ -33,14 +34,23 @@ _JITTER_PERIOD = 65_537
 
 
 class Structure:
-    """An order for a square pattern with sorted rows, and its factor's panels. Raises `TooMuchFill`."""
+    """The panels of the factor of a square pattern with sorted rows. Raises `TooMuchFill`."""
 
-    def __init__(self, pattern: Rows, most: Fill, budget: Budget, ordered: Ordering = minimum_degree) -> None:
-        if 4 * (pattern[0].size + pattern[1].size) > LONGEST_LIST:
-            raise TooMuchFill
-        self._graph = ordering.undirected(*pattern[:2])
+    def __init__(
+        self,
+        pattern: Rows,
+        most: Fill,
+        budget: Budget,
+        order: Order | None = None,
+        stages: ndarray | None = None,
+    ) -> None:
+        """Without an `order`, it takes that of minimum degree. `stages` are as in a `Pattern`."""
+        order = order or Orders(pattern, None if stages is None else stages > 0).by_degree(most, budget)
+        if stages is not None:
+            order = staged_order(order, stages)
+        self._graph, first, owner = order.graph, order.first, order.owner
         #: The unknown that is eliminated at each step, and the step of each unknown.
-        self.order, self.places, first, owner = ordered(self._graph, most, budget)
+        self.order, self.places = order.unknowns, order.places
         self._columns, self._source_starts = (first, owner), np.zeros(first.size, np.int64)
         self._heights, self._widths = np.zeros(first.size - 1, np.int64), first[1:] - first[:-1]
         no_rows, no_places = owner[:0], first[:0]
@@ -102,10 +112,20 @@ class PanelFactor:
     pins_diagonally = True
 
     def __init__(
-        self, structure: Structure, K: Matrix, hermitian: bool, budget: Budget, pins: Pins | None = None
+        self,
+        structure: Structure,
+        K: Matrix,
+        hermitian: bool,
+        budget: Budget,
+        pins: Pins | None = None,
+        symmetric: bool = False,
     ) -> None:
-        """Given any `pins`, even none, it also pins every unknown whose pivot is too small."""
-        self._structure, sides, size = structure, 1 if hermitian else 2, K.shape[0]
+        """Given any `pins`, even none, it also pins every unknown whose pivot is too small.
+
+        `symmetric` is for a complex K that equals its transpose.
+        """
+        self._structure, self._is_symmetric = structure, symmetric
+        sides, size = 1 if hermitian or symmetric else 2, K.shape[0]
         self._panels, sources = structure.listed(budget)
         self._values = np.empty((sides, self._panels[3][-1]), K.dtype)
         self.pivots, self._pinned = np.empty((sides, size), K.dtype), np.zeros(size, bool)
@@ -123,7 +143,7 @@ class PanelFactor:
         arguments = self._panels, sources, given, structure.order, structure.places, *made, *work
         for tasks in planned:
             budget.check()
-            numeric.factor(len(tasks), 1, tasks, *arguments)
+            numeric.factor(len(tasks), 1, tasks, *arguments, symmetric)
 
     @lazy
     def pins(self) -> Pins:
@@ -132,7 +152,7 @@ class PanelFactor:
 
     @lazy
     def indefinite(self) -> bool:
-        return len(self.pivots) == 2 or not self.pivots.real.min() > 0
+        return len(self.pivots) == 2 or self._is_symmetric or not self.pivots.real.min() > 0
 
     @property
     def log_determinant(self) -> float:
@@ -148,17 +168,28 @@ class PanelFactor:
         structure, side, dtype = self._structure, -1 if adjoint else 0, self.pivots.dtype
         before, after = scales or (np.ones(len(B)),) * 2
         given, solved = seen_by(dtype, np.ascontiguousarray(B)), np.empty(B.shape, B.dtype)
-        X, lower, upper = aligned_empty(given.shape, dtype), self._values[side], self._values[-1 - side]
-        for lanes in lane_groups(X.shape[1]):
+        width, lower, upper = given.shape[1], self._values[side], self._values[-1 - side]
+        X = aligned_empty((len(B), _padded(width, dtype)), dtype)
+        X[:, width:] = 0
+        for lanes in lane_groups(width):
             solves.gather(given, structure.order, before, X, lanes)
-            for stretch in structure.stretches:
-                budget.check()
-                solves.forward(self._panels, lower, self._inverse_pivots[side], X, lanes, *stretch)
-            for stretch in reversed(structure.stretches):
-                budget.check()
-                solves.backward(self._panels, upper, X, lanes, *stretch)
+        self._conjugate(X, adjoint)
+        for lanes, stretch in product(lane_groups(X.shape[1]), structure.stretches):
+            budget.check()
+            solves.forward(self._panels, lower, self._inverse_pivots[side], X, lanes, *stretch)
+        self._conjugate(X, True)
+        for lanes, stretch in product(lane_groups(X.shape[1]), reversed(structure.stretches)):
+            budget.check()
+            solves.backward(self._panels, upper, X, lanes, *stretch)
+        self._conjugate(X, not adjoint)
+        for lanes in lane_groups(width):
             solves.scatter(X, structure.places, after, seen_by(dtype, solved), lanes)
         return solved
+
+    def _conjugate(self, X: ndarray, is_needed: bool) -> None:
+        """A symmetric factor does not store the conjugate of L, so its sweeps take that of X."""
+        if self._is_symmetric and is_needed:
+            np.conjugate(X, out=X)
 
     def entries(
         self,
@@ -193,6 +224,13 @@ class PanelFactor:
 
         found, sizes = from_factor(0.0)
         return found, sizes, abs(found - from_factor(EPS)[0])
+
+
+def _padded(width: int, dtype: np.dtype) -> int:
+    """The last columns are filled up to one group, of two reals or more. That spares passes and compiling."""
+    if not (rest := width % WIDEST):
+        return width
+    return width - rest + max(1 << (rest - 1).bit_length(), 16 // dtype.itemsize)
 
 
 def _copied(values: ndarray, jitter: float, budget: Budget) -> ndarray:

@@ -7,19 +7,16 @@ vanishes only where the matrix is singular.
 import numpy as np
 from numpy import ndarray
 
-from .._kernels.factor.dissection import Graph
 from .._kernels.factor.symbolic import WIDEST
-from .._runtime.budget import Budget
-from .backend import Fill
-from .orders import Order, minimum_degree
+from .orders import Order
 
 # A node with this many times the mean number of neighbours comes last, so nothing can wait for it.
 _HUB_DEGREE = 10
 
 
-def staged_order(graph: Graph, most: Fill, budget: Budget, stages: ndarray) -> Order:
-    """That of minimum degree, in which an unknown that came too soon joins the last that it waits for."""
-    order, (starts, neighbours) = minimum_degree(graph, most, budget, stages > 0), graph
+def staged_order(order: Order, stages: ndarray) -> Order:
+    """`order`, in which an unknown that came too soon joins the last that it waits for."""
+    starts, neighbours = order.graph
     degrees = np.diff(starts).astype(np.intp)
     nodes, is_hub = np.repeat(np.arange(stages.size), degrees), degrees > _HUB_DEGREE * (degrees.mean() + 2)
     waits = (stages[neighbours] < stages[nodes]) & ~is_hub[neighbours]
@@ -33,4 +30,4 @@ def staged_order(graph: Graph, most: Fill, budget: Budget, stages: ndarray) -> O
     places[unknowns] = steps
     opens = (steps - np.searchsorted(panels, panels)) % WIDEST == 0
     first, owner = np.append(np.flatnonzero(opens), stages.size), (np.cumsum(opens) - 1).astype(np.uint32)
-    return Order(unknowns, places, first, owner)
+    return order._replace(unknowns=unknowns, places=places, first=first, owner=owner)
