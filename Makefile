@@ -5,8 +5,12 @@ BIN := .venv/bin
 RECENT := import sys; sys.exit(sys.version_info < (3, 11))
 # FiPy would start PETSc and MPI on import, wherever it finds them installed.
 export FIPY_SOLVERS ?= scipy
-# PETSc's build runs make too, and must not inherit this one's flags.
-WITHOUT_MAKE := env -u MAKEFLAGS -u MAKELEVEL -u MFLAGS
+
+# PETSc and DOLFINx come from conda-forge. An environment of your own is used as it is:
+# make test-petsc PETSC_PYTHON=/path/to/python
+PETSC_ENV := .venv-petsc
+PETSC_PYTHON ?= $(PETSC_ENV)/bin/python
+RANKS ?= 1 2 3 4
 
 .PHONY: demo test test-versions test-petsc lint docs bench bench-quick bench-petsc install install-dev install-petsc
 
@@ -21,10 +25,10 @@ test-versions:
 
 # Every rank runs the same tests. A deadlock ends as a timeout.
 test-petsc: install-petsc
-	for ranks in 1 2 3 4; do \
-	    .ci/on_ranks $$ranks 900 $(BIN)/python -m mpi4py -m pytest -q --color=no -p no:cacheprovider tests/mpi || exit; \
+	for ranks in $(RANKS); do \
+	    .ci/on_ranks $$ranks 900 $(PETSC_PYTHON) -m mpi4py -m pytest -q --color=no -p no:cacheprovider tests/mpi || exit; \
 	done
-	$(BIN)/python -m benchmarks.petsc --quick
+	$(PETSC_PYTHON) -m benchmarks.petsc --quick
 
 lint: install-dev
 	$(BIN)/python -m ruff check .
@@ -45,11 +49,11 @@ bench-quick: install-dev
 	$(BIN)/python -m benchmarks --quick
 
 bench-petsc: install-petsc
-	$(BIN)/python -m benchmarks.petsc
+	$(PETSC_PYTHON) -m benchmarks.petsc
 
 install: .venv/.installed
 
-install-petsc: .venv/.installed-petsc
+install-petsc: $(if $(filter $(PETSC_ENV)/bin/python,$(PETSC_PYTHON)),$(PETSC_ENV)/.installed)
 
 install-dev: .venv/.installed-dev
 
@@ -65,13 +69,12 @@ install-dev: .venv/.installed-dev
 	$(BIN)/python -m pip install --editable ".[docs]"
 	@touch $@ .venv/.installed
 
-# PETSc and petsc4py are compiled, which takes 15 minutes. Built in isolation, petsc4py would compile PETSc again.
-.venv/.installed-petsc: export PETSC_CONFIGURE_OPTIONS ?= --with-fc=0 --with-cxx=0
-.venv/.installed-petsc: .venv/.installed-dev
-	.ci/require_mpi
-	$(WITHOUT_MAKE) $(BIN)/python -m pip install mpi4py setuptools wheel "cython>=3,<3.4" "petsc==3.26.*"
-	$(WITHOUT_MAKE) $(BIN)/python -m pip install --no-build-isolation "petsc4py==3.26.*"
-	$(BIN)/python -m pip install --editable ".[petsc]"
+$(PETSC_ENV)/.made: .ci/petsc-environment.yml
+	.ci/petsc_environment "$(CURDIR)/$(PETSC_ENV)"
+	@touch $@
+
+$(PETSC_ENV)/.installed: pyproject.toml $(PETSC_ENV)/.made
+	$(PETSC_PYTHON) -m pip install --quiet --no-compile --editable ".[petsc,skfem]" pytest
 	@touch $@
 
 # An existing environment is checked, and given pip if it has none, but never replaced.

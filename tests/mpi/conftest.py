@@ -10,7 +10,7 @@ from petsc4py import PETSc
 @pytest.hookimpl(trylast=True)
 def pytest_runtest_logreport(report):
     """After a failure on one rank the others would wait for ever. Nothing here may be skipped, either."""
-    if not report.passed:
+    if report.skipped or (report.failed and MPI.COMM_WORLD.size > 1):
         print(
             f"\n{report.nodeid} on rank {MPI.COMM_WORLD.rank}:\n{report.longrepr}",
             file=sys.stderr,
