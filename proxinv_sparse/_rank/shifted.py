@@ -13,7 +13,6 @@ from itertools import count, islice
 import numpy as np
 from numpy import ndarray
 
-from .._algebra import blocks
 from .._algebra.blocks import EPS
 from .._algebra.margins import LEAST_SHARE
 from .._algebra.matrix import Matrix
@@ -55,18 +54,20 @@ class ShiftedIteration(Projector):
             if k:  # the rounding of a solve would put back a share of Q X
                 Y += self.solve(self.matrix.residual(X - self.shift * Y, Y, precise=True))
             part = self.shift * Y
-            noise = self.rate ** (2 if k else 1) * blocks.norms(part)
+            noise = self.rate ** (2 if k else 1) * self.matrix.space.norms(part)
             for _ in range(self.power - 1):  # Q = I - (M + εI)⁻¹M, in which form no rounding enters the range
                 part -= self.solve(self.matrix.precise_product(part))
             X -= part
-            removed = blocks.norms(part)
+            removed = self.matrix.space.norms(part)
             yield removed, self.rate * removed + noise
 
     def clear(self, X: ndarray, share: float, budget: Budget) -> ndarray:
         """Bring X's null part down to this share of the rest, if rounding allows. Returns a bound on it."""
-        floor, previous = EPS * blocks.norms(X), np.full(X.shape[1], np.inf)
+        floor, previous = EPS * self.matrix.space.norms(X), np.full(X.shape[1], np.inf)
         for _, left in islice(self.rounds(X, budget), _MOST_ROUNDS):
-            if ((left <= np.maximum(share * blocks.norms(X), floor)) | (left > 0.5 * previous)).all():
+            if (
+                (left <= np.maximum(share * self.matrix.space.norms(X), floor)) | (left > 0.5 * previous)
+            ).all():
                 return left + floor
             previous = left
         raise Unresolved
@@ -91,8 +92,8 @@ class ProjectingStepper:
             rest = projector.matrix.residual(rest, correction, precise=True)
             correction = projector.solve(rest)
             delta = delta + correction
-        rounded = blocks.norms(delta)
-        drift, size = projector.clear(delta, _STEP_NULL_SHARE, budget), blocks.norms(delta)
+        rounded = projector.matrix.space.norms(delta)
+        drift, size = projector.clear(delta, _STEP_NULL_SHARE, budget), projector.matrix.space.norms(delta)
         error = drift + 4 * (EPS + self.contraction**projector.power) * rounded
         met = rule.accepts(Candidate(np.arange(size.size), delta, size, error, projector.power))
         return InnerStep.of_factor(delta, error, drift, projector.power, met)
@@ -100,7 +101,7 @@ class ProjectingStepper:
 
 def by_shifted_iteration(context: Context, solves: tuple[Map, Map], shift: float, budget: Budget) -> Setup:
     """`solves` are with M + εI and its adjoint. Raises `Unresolved` unless a gap parts the null space from the rest."""
-    matrix, cut = context.operator.entries, context.cut
+    matrix, cut = context.operator.by_rows, context.cut
     for power in _TRIAL_POWERS:
         projector, start = (
             ShiftedIteration(matrix, solves[0], shift, power, cut.kept),
@@ -114,9 +115,9 @@ def by_shifted_iteration(context: Context, solves: tuple[Map, Map], shift: float
         raise Unresolved
     missed, Z = W - solves[0](matrix.precise_product(W)), start - W
     projector.clear(missed, 0.1, budget)
-    contraction = max(blocks.norm(missed) / LEAST_SHARE, EPS)
-    is_shared = blocks.norm(matrix.adjoint.apply(Z)) <= cut.kept * blocks.norm(start)
-    if not (contraction <= _QUICK_CONTRACTION and is_shared and blocks.norm(Z) > LEAST_SHARE):
+    contraction = max(matrix.space.norm(missed) / LEAST_SHARE, EPS)
+    is_shared = matrix.space.norm(matrix.adjoint.apply(Z)) <= cut.kept * matrix.space.norm(start)
+    if not (contraction <= _QUICK_CONTRACTION and is_shared and matrix.space.norm(Z) > LEAST_SHARE):
         raise Unresolved
     projector = replace(projector, power=max(2, math.ceil(math.log(4 * EPS) / math.log(contraction))))
     backward, sigma_min = (
