@@ -7,13 +7,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy import ndarray
 
 from .._algebra import blocks
 from .._algebra.distributed.collective import meet
 from .._algebra.distributed.matrix import DistributedMatrix
-from .._algebra.distributed.petsc import OnBlocks, is_unsupported, petsc
+from .._algebra.distributed.petsc import OnBlocks, is_unsupported, options_under, petsc
 from .._algebra.distributed.ranks import Ranks
+from .._factors.petsc import package_for
 from .._preconditioners.petsc import PetscWishes
 from .._runtime.extras import import_extra
 from . import arrays, operators
@@ -111,11 +113,21 @@ def has_entries(mat: Any) -> bool:
     return all(part.getType().endswith("aij") and has_entries(part) for part in parts if part)
 
 
+def _as_aij(mat: Any, space: Ranks) -> Any:
+    is_aij = mat.getType() in ("seqaij", "mpiaij")
+    return mat if is_aij else space.collectively(mat.convert, "aij", petsc().Mat())
+
+
+def held_entries(mat: Any, space: Ranks) -> sp.csr_array:
+    """A copy of this rank's rows."""
+    starts, columns, values = _as_aij(mat, space).getValuesCSR()
+    return sp.csr_array((values, columns, starts), shape=(starts.size - 1, mat.getSize()[1]))
+
+
 def _scaled_entries(name: str, mat: Any, space: Ranks) -> Scaled:
     """Entries near 1, and a negative semidefinite matrix negated."""
     (height, width), (rows, columns) = mat.getSize(), mat.getBlockSizes()
-    is_aij = mat.getType() in ("seqaij", "mpiaij")
-    aij = mat if is_aij else space.collectively(mat.convert, "aij", petsc().Mat())
+    aij = _as_aij(mat, space)
     matrix = DistributedMatrix.of_mat(space, aij, rows if rows == columns and height == width else 1)
     arrays.dense(name, matrix.csr.data, copy=False)
     if not (peak := max(space.largest(matrix.row_sizes), 0.0)):
@@ -185,9 +197,10 @@ def _shell_diagonal(mat: Any, space: Ranks) -> ndarray | None:
 
 def wishes(mat: Any, space: Ranks, given: Any, prefix: str) -> PetscWishes:
     """`given` is the option preconditioner."""
-    options, shape = petsc().Options(prefix).getAll(), mat.getSize()
+    options, shape = options_under(prefix), mat.getSize()
     require_agreement(space, {f"-{prefix}{name}": value or "set" for name, value in options.items()})
-    found = PetscWishes(prefix, options)
+    for_a_pc = {name: value for name, value in options.items() if not name.startswith(("factor_", "mat_"))}
+    found = PetscWishes(prefix, for_a_pc, package=package_for(options))
     if not has_entries(mat):
         found = replace(found, shell=copy(mat), diagonal=_shell_diagonal(mat, space))
     if given is None:
@@ -233,7 +246,7 @@ def held_rows(name: str, given: Any, space: Ranks, size: int) -> ndarray:
     return np.array(given.getDenseArray(readonly=True), order="C") if all(shape) else np.empty(shape)
 
 
-def _null_vectors(name: str, given: Any, space: Ranks, size: int) -> ndarray | None:
+def null_vectors(name: str, given: Any, space: Ranks, size: int) -> ndarray | None:
     if not _is_a("NullSpace", given):
         return held_rows(name, given, space, size)
     if not given:  # none is attached
@@ -246,7 +259,7 @@ def with_attached(settings: Settings, mat: Any, space: Ranks) -> Settings:
     """The null space and the near null space that are attached to M, unless the caller gave others."""
     attached = {"null_space": mat.getNullSpace(), "near_null_space": mat.getNearNullSpace()}
     found: dict[str, Any] = {
-        name: _null_vectors(name, vectors, space, mat.getSize()[1])
+        name: null_vectors(name, vectors, space, mat.getSize()[1])
         for name, vectors in attached.items()
         if getattr(settings, name) is None
     }
@@ -263,15 +276,11 @@ def settings(given: Mapping[str, Any], space: Ranks, size: int, base: Settings |
             raise ValueError(f"{name} is not covered when M is a Mat" + f"; {remedy}" * bool(remedy))
     for name in ("x0",) if base else ("x0", "null_space", "near_null_space"):
         if options.get(name) is not None:
-            options[name] = (held_rows if name == "x0" else _null_vectors)(name, options[name], space, size)
+            options[name] = (held_rows if name == "x0" else null_vectors)(name, options[name], space, size)
     kind = None if base else type(options.pop("preconditioner", None)).__name__
     found = checked_settings(options, base)
     for refused, words in (
         (found.damp == "gcv", "damp='gcv' is not covered when M is a Mat"),
-        (
-            found.inner == "direct",
-            "inner='direct' is not covered when M is a Mat; set -proxinv_pc_type cholesky",
-        ),
         ((found.threads or 1) > 1, "threads is not covered when M is a Mat; start more ranks"),
         (found.progress, "progress is not covered when M is a Mat; give a callback"),
     ):

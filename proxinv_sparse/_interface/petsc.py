@@ -5,14 +5,17 @@ from copy import copy
 from dataclasses import replace
 from typing import Any, NoReturn, Self, Unpack
 
+import numpy as np
 from numpy import ndarray
 
 from .._algebra.distributed.collective import together
 from .._algebra.distributed.petsc import petsc
+from .._factors.petsc import Analyses
 from .._inputs import arrays
 from .._inputs import petsc as inputs
 from .._inputs.vocabulary import Settings, SolveOptions
 from .._proximal.task import Step
+from .._rank.is_null import are_null
 from .job import Job, Orientation
 from .null_space import null_basis
 from .problem import Problem
@@ -33,6 +36,7 @@ class _SetUp:
             self.vectors = self.space.collectively(mat.createVecs)  # like x, and like d
             self._settings = inputs.settings(options, self.space, self.shape[1])
             self._preconditioner = options.get("preconditioner")
+            self._analyses = Analyses()
             self.problem = self._problem(mat, None)
 
     def update(self, mat: Any) -> None:
@@ -47,14 +51,26 @@ class _SetUp:
         space, settings = self.space, self._settings
         self.free_garbage()
         wishes = inputs.wishes(mat, space, self._preconditioner, self._prefix)
-        if self._preconditioner is not None and (settings.damp or settings.inner == "cg"):
-            other = "damp" if settings.damp else "inner='cg'"
+        if self._preconditioner is not None and (settings.damp or settings.inner in ("cg", "direct")):
+            other = "damp" if settings.damp else f"inner={settings.inner!r}"
             raise ValueError(f"preconditioner cannot be combined with {other} when M is a Mat")
         if settings.inner == "amg" and wishes.shell is not None and self._preconditioner is None:
             raise ValueError("inner='amg' needs entries, and M is a shell; give a Mat as preconditioner")
         self.require_meaning(settings)
-        scaled = inputs.scaled(mat, space, settings.structure)
-        return Problem(scaled, inputs.with_attached(settings, mat, space), previous, petsc=wishes)
+        settings = inputs.with_attached(settings, mat, space)
+        is_whole = space.comm.size == 1 and wishes.shell is None and not wishes.names_a_pc
+        if previous is not None and previous.space.is_distributed == is_whole:
+            previous = None
+        if is_whole:
+            return Problem(inputs.held_entries(mat, space), settings, previous)
+        if settings.inner == "direct" and wishes.shell is not None:
+            raise ValueError("inner='direct' needs entries, and M is a shell")
+        if settings.inner == "direct" and wishes.package is None:
+            raise ValueError("inner='direct' needs a PETSc that was built with MUMPS or SuperLU_DIST")
+        wishes = replace(wishes, analyses=Analyses(self._analyses))
+        problem = Problem(inputs.scaled(mat, space, settings.structure), settings, previous, petsc=wishes)
+        self._analyses = wishes.analyses
+        return problem
 
     def free_garbage(self) -> None:
         """PETSc frees a parallel object that Python has dropped only when all ranks ask it to."""
@@ -130,18 +146,21 @@ class PETScInverse:
             vector = space.collectively(like.duplicate)
             vector.setArray(X)
             return vector
-        sizes = like.getSizes(), (None, X.shape[1])
-        block = space.collectively(petsc().Mat().createDense, sizes, comm=space.comm)
-        space.collectively(block.assemble)
-        if X.size:
-            block.getDenseArray()[:] = X
-        return block
+        return space.dense_mat(X, like.getSize())
 
     def null_space(self) -> list[Any]:
         """An orthonormal basis of the null space of M, as ``NullSpace.create`` takes it."""
         with together(self._set_up.comm):
             basis = null_basis(self._set_up.problem, self._adjoint)
             return [self._in_petsc(vector) for vector in basis.T]
+
+    def ignores(self, null_space: Any) -> bool:
+        """Whether the part of a load in this ``NullSpace`` has no effect on x."""
+        space, operator = self._set_up.space, self._set_up.problem.scaled.operator
+        with together(self._set_up.comm):
+            vectors = inputs.null_vectors("null_space", null_space, space, self.shape[1])
+            assert vectors is not None
+            return bool(are_null(operator.oriented(not self._adjoint), np.ascontiguousarray(vectors)).all())
 
     def update(self, M: Any) -> Self:
         """As `PseudoInverse.update`."""

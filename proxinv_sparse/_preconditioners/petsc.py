@@ -6,7 +6,7 @@ The probe's bounds hold only for a linear, symmetric B. Any PC but the default i
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any, Self, cast
 
@@ -14,12 +14,13 @@ import numpy as np
 from numpy import ndarray
 
 from .._algebra.distributed.matrix import DistributedMatrix
-from .._algebra.distributed.petsc import OnBlocks, petsc
+from .._algebra.distributed.petsc import OnBlocks, is_unsupported, petsc
 from .._algebra.distributed.ranks import Ranks
 from .._algebra.matrix import without_zeros
 from .._algebra.operator import Operator
 from .._algebra.status import NotSemidefinite, RouteFailed
 from .._factors.backend import Scales
+from .._factors.petsc import Analyses
 from .jacobi import scaling_by
 from .normal import LONG_ROW, TIMES_THE_MEAN
 from .preconditioner import Prepared
@@ -47,12 +48,18 @@ class Role(Enum):
 @dataclass(frozen=True)
 class PetscWishes:
     prefix: str  #: of our PC in the options database
-    options: dict[str, str | None]  #: those that have it, without it
+    options: dict[str, str | None]  #: those that have it and are for a PC, without it
     pc: Any = None  #: the caller's own
     nearby: DistributedMatrix | None = None  #: near M, or near the matrix of its normal equations
     shell: Any = None  #: M, if it has only products
     diagonal: ndarray | None = None  #: of that, if it gives one
     scales: Scales | None = None  #: of the rows and columns of M, which `pc` knows nothing of
+    package: str | None = None  #: that makes factors, if PETSc has one
+    analyses: Analyses = field(default_factory=Analyses)
+
+    @property
+    def names_a_pc(self) -> bool:
+        return bool(self.options) or self.pc is not None or self.nearby is not None
 
     def rescaled(self, rows: ndarray, columns: ndarray, shape: tuple[int, int]) -> Self:
         shorter, nearby = rows if shape[0] < shape[1] else columns, self.nearby
@@ -84,12 +91,24 @@ class PetscPreconditioner(ABC):
     def __init__(self, wishes: PetscWishes, operator: Operator) -> None:
         self.wishes, self.operator, self.space = wishes, operator, cast(Ranks, operator.space)
 
+    @property
+    def is_chosen(self) -> bool:
+        """By the caller."""
+        return self.inner == "amg" and (self.is_foreign or bool(self.wishes.options))
+
     def suits(self, role: Role) -> bool:
         return True
 
     @abstractmethod
     def build(self, role: Role) -> Prepared:
         """Raises `RouteFailed`."""
+
+    def build_adjoint(self) -> Prepared:
+        """For BiCGStab on Mᴴ. Not every PC has a transpose, so this is one of ours."""
+        kinds = PetscWishes(self.wishes.prefix, self.wishes.options).preconditioners(
+            self.operator.adjoint, None
+        )
+        return next(kind for kind in kinds if kind.suits(Role.GENERAL)).build(Role.GENERAL)
 
     def _new_pc(self, mat: Any, dual: ndarray | None = None) -> Any:
         """GAMG, unless the options say otherwise. A field split parts the `dual` unknowns off."""
@@ -101,19 +120,19 @@ class PetscPreconditioner(ABC):
         if dual is not None and pc.getType() == "fieldsplit":
             places = space.places(mat.getSize()[0]).astype(PETSc.IntType)
             for name, part in ("0", ~dual), ("1", dual):
-                field = space.collectively(PETSc.IS().createGeneral, places[part], space.comm)
-                pc.setFieldSplitIS((name, field))
+                members = space.collectively(PETSc.IS().createGeneral, places[part], space.comm)
+                pc.setFieldSplitIS((name, members))
         space.collectively(pc.setFromOptions)
         return pc
 
-    def _applied(self, pc: Any, foreign: bool) -> OnBlocks:
+    def _applied(self, pc: Any, foreign: bool, adjoint: bool = False) -> OnBlocks:
         self.space.collectively(pc.setUp)
         source, target = self.space.collectively(pc.getOperators()[1].createVecs)
-        return OnBlocks(self.space, pc.apply, source, target, foreign)
+        return OnBlocks(self.space, pc.applyTranspose if adjoint else pc.apply, source, target, foreign)
 
-    def _tested(self, pc: Any, role: Role, scales: Scales | None = None) -> Prepared:
+    def _tested(self, pc: Any, role: Role, scales: Scales | None = None, adjoint: bool = False) -> Prepared:
         """With the sign and about the size of an inverse in our units."""
-        apply, space, operator = self._applied(pc, foreign=True), self.space, self.operator
+        apply, space, operator = self._applied(pc, True, adjoint), self.space, self.operator.oriented(adjoint)
         before, after = (1.0, 1.0) if scales is None else (1 / side[:, None] for side in scales)
         # Loads in the range, since B may be huge along a null vector.
         side = operator.oriented(operator.shape[0] > operator.shape[1])
@@ -131,7 +150,8 @@ class PetscPreconditioner(ABC):
         if abs(energies[:, 2] - energies[:, 0] - energies[:, 1]).max() > allowed:
             raise self._refusal("is not linear, as one with an inner Krylov method is not")
         if role is not Role.GENERAL and abs(energies[0, 1] - energies[1, 0]) > allowed:
-            raise self._refusal("is not symmetric")
+            # BiCGStab takes MINRES's place, and needs no symmetry.
+            raise RouteFailed if role is Role.INDEFINITE else self._refusal("is not symmetric")
         after = after * np.copysign(1 / size, energies[0, 0])
         return Prepared.of_map(lambda G: after * apply(before * G))
 
@@ -147,6 +167,15 @@ class CallersPC(PetscPreconditioner):
 
     def build(self, role: Role) -> Prepared:
         return self._tested(self.wishes.pc, role, self.wishes.scales)
+
+    def build_adjoint(self) -> Prepared:
+        scales = self.wishes.scales
+        try:
+            return self._tested(self.wishes.pc, Role.GENERAL, scales and (scales[1], scales[0]), adjoint=True)
+        except petsc().Error as error:
+            if not is_unsupported(error):
+                raise
+        return super().build_adjoint()
 
 
 class OnEntries(PetscPreconditioner):
@@ -178,7 +207,7 @@ class OnEntries(PetscPreconditioner):
         if role is Role.INDEFINITE and matrix.semidefinite_diagonal is None:
             dual = dual_unknowns(matrix)  # type: ignore[arg-type]
         if matrix.shape[0] != matrix.shape[1]:
-            matrix = _normal_matrix(matrix.oriented(matrix.shape[0] < matrix.shape[1]))
+            matrix = normal_matrix(matrix.oriented(matrix.shape[0] < matrix.shape[1]))
         margin = _GENERAL_MARGIN if role is Role.GENERAL else _MARGIN
         # A Schur split needs the couplings, and makes its own approximation from them.
         if dual is None or options.get("pc_fieldsplit_type") != "schur":
@@ -224,7 +253,7 @@ class Diagonal(PetscPreconditioner):
         self.words = "the diagonal" if operator.by_rows or self.is_foreign else "no preconditioner"
 
     def suits(self, role: Role) -> bool:
-        return role in (Role.INDEFINITE, Role.GENERAL) or (role is Role.ENERGY and self.is_foreign)
+        return role is not Role.NORMAL and (role is not Role.ENERGY or self.words == "the diagonal")
 
     def build(self, role: Role) -> Prepared:
         matrix, space = self.operator.by_rows, self.space
@@ -239,7 +268,7 @@ class Diagonal(PetscPreconditioner):
         return Prepared.of_map(lambda G: G / pivots)
 
 
-def _normal_matrix(tall: DistributedMatrix) -> DistributedMatrix:
+def normal_matrix(tall: DistributedMatrix) -> DistributedMatrix:
     """MᵀM, but that a row long enough to fill it adds only to the diagonal."""
     lengths, space = np.diff(tall.csr.indptr), tall.space
     is_long = lengths > max(LONG_ROW, TIMES_THE_MEAN * float(space.total(lengths.sum())) / tall.shape[0])
@@ -267,5 +296,5 @@ def _saddle_blocks(matrix: DistributedMatrix, dual: ndarray) -> DistributedMatri
         return K.with_rows(weighted.gram().full_rows + C.full_rows).shifted(K.diagonal)
     if space.count(weighted.row_sizes) < MOST_UNKNOWNS * space.count(~dual):
         ties = _part(matrix, second / np.sqrt(schur + first), first)
-        K = K.with_rows(K.full_rows + _normal_matrix(ties).full_rows)
+        K = K.with_rows(K.full_rows + normal_matrix(ties).full_rows)
     return K.shifted(schur)

@@ -1,39 +1,55 @@
-"""Krylov methods on an operator that is spread over ranks, with each of PETSc's preconditioners in turn."""
+"""Krylov methods on an operator that is spread over ranks, with each of PETSc's preconditioners."""
 
 from collections.abc import Iterator
 
+from .._algebra.blocks import block_cost
 from .._krylov.bicgstab import BiCGStab
 from .._krylov.driver import Trial
 from .._krylov.minres import Minres
 from .._krylov.square import SquareStepper
-from .._preconditioners.petsc import PetscPreconditioner, PetscWishes, Role
+from .._preconditioners.petsc import PetscPreconditioner, Role
 from .._preconditioners.preconditioner import Prepared, Work
 from .._proximal.setup import Reusable, Setup
 from .._runtime.budget import Budget
 from .cg import CG, FEW_NULL_VECTORS, MANY_NULL_VECTORS, TRIAL_SECONDS
-from .solver import Cost, Solver
+from .solver import ByCG, Cost, Solver
 from .square_krylov import when_needed
+from .supplied import _lenient
 from .system import System
 
-# Less than plain CG costs. Solvers of equal cost are tried in the order in which they are listed.
-_IN_TURN = Cost(TRIAL_SECONDS / 2)
-# GAMG on the normal equations, in products with M: its set-up and a cycle. And the iterations that it takes.
-_SET_UP_PRODUCTS, _CYCLE_PRODUCTS, _ITERATIONS = 150, 4, 20
+# In products with M: the set-up of GAMG, and a cycle.
+_SET_UP_PRODUCTS, _CYCLE_PRODUCTS = 300, 8
+# The iterations with GAMG. With the diagonal a mesh takes this many times the cube root of its size.
+_WITH_MULTIGRID, _WITH_THE_DIAGONAL = 20, 20
+# How many times as many applications each role takes.
+_SLOWDOWN = {Role.ENERGY: 1, Role.NORMAL: 1, Role.GENERAL: 2, Role.INDEFINITE: 5}
 
 
-def with_petsc(system: System, energy: bool) -> list[Solver]:
-    def suited(role: Role) -> Iterator[PetscPreconditioner]:
-        wishes, near_null = system.options.petsc, system.options.near_null_space
-        kinds = wishes.preconditioners(system.operator, None if system.wide else near_null) if wishes else ()
-        return (kind for kind in kinds if kind.suits(role))
+def with_petsc(system: System, energy: bool) -> Iterator[Solver]:
+    wishes, near_null = system.options.petsc, system.options.near_null_space
+    for kind in wishes.preconditioners(system.operator, None if system.wide else near_null) if wishes else ():
+        if energy or not system.square:
+            if kind.suits(role := Role.ENERGY if energy else Role.NORMAL):
+                yield CGWithPC(system, kind, role)
+        elif not (system.truncates or system.options.inner == "cg"):
+            roles = [Role.INDEFINITE if system.operator.is_hermitian else Role.GENERAL]
+            if system.operator.is_hermitian and kind.is_chosen:  # it may be indefinite, as an LU is
+                roles.append(Role.GENERAL)
+            yield from (OnMatrixWithPC(system, kind, role) for role in roles if kind.suits(role))
 
-    if energy or not system.square:
-        role = Role.ENERGY if energy else Role.NORMAL
-        return [CGWithPC(system, kind, role) for kind in suited(role)]
-    if system.truncates or system.options.inner == "cg":
-        return []
-    role = Role.INDEFINITE if system.operator.is_hermitian else Role.GENERAL
-    return [OnMatrixWithPC(system, kind, role) for kind in suited(role)]
+
+def _cost(system: System, kind: PetscPreconditioner, role: Role, columns: int) -> Cost:
+    product = system.product_seconds
+    if kind.inner == "amg":
+        work = Work(_SET_UP_PRODUCTS * product, _CYCLE_PRODUCTS * product, _WITH_MULTIGRID)
+    else:
+        work = Work(0.0, 0.0, _WITH_THE_DIAGONAL * system.operator.shape[0] ** (1 / 3))
+    iteration = product * (1 + (role is Role.NORMAL)) + work.application_seconds
+    if kind.is_chosen or system.operator.by_rows is None:
+        # This is less than any other solver costs. Those of equal cost are tried as they are listed.
+        return Cost(TRIAL_SECONDS / 2, iteration_seconds=iteration)
+    iterations = _SLOWDOWN[role] * work.iterations * (1 + block_cost(columns))
+    return Cost(TRIAL_SECONDS + work.set_up_seconds + iterations * iteration, iteration_seconds=iteration)
 
 
 class CGWithPC(CG):
@@ -43,18 +59,15 @@ class CGWithPC(CG):
         self.basis_pays = MANY_NULL_VECTORS if kind.inner == "amg" else FEW_NULL_VECTORS
         self.named(kind.words)
 
-    def works(self, columns: int, budget: Budget) -> Iterator[Work]:
-        product = self.system.product_seconds
-        yield Work(_SET_UP_PRODUCTS * product, _CYCLE_PRODUCTS * product, _ITERATIONS)
-
     def costs(self, columns: int, budget: Budget) -> Iterator[Cost]:
-        """Many fits are well conditioned, so plain CG has a trial before a normal matrix is formed."""
-        asked = self.is_user_supplied or self._kind.wishes.options
-        yield from [_IN_TURN] if self.energy or asked else super().costs(columns, budget)
+        yield _cost(self.system, self._kind, self._role, columns)
 
     def preconditioner(self, columns: int, budget: Budget) -> Prepared:
         budget.check()
         return self._kind.build(self._role)
+
+    def setup(self, columns: int, trial: Trial, budget: Budget) -> ByCG:
+        return super().setup(columns, _lenient(trial) if self._kind.is_chosen else trial, budget)
 
     def reusable(self, setup: Setup, budget: Budget) -> Reusable | None:
         """With new values the caller's PC is a new one, and is tested again."""
@@ -70,18 +83,12 @@ class OnMatrixWithPC(Solver):
         self.method = f"{'MINRES' if role is Role.INDEFINITE else 'BiCGStab'} with {kind.words}"
 
     def costs(self, columns: int, budget: Budget) -> Iterator[Cost]:
-        yield _IN_TURN
+        yield _cost(self.system, self._kind, self._role, columns)
 
     def setup(self, columns: int, trial: Trial, budget: Budget) -> SquareStepper:
         budget.check()
-        operator, forward = self.system.operator, self._kind.build(self._role)
-        if self._role is Role.INDEFINITE:
-            return SquareStepper(Minres, operator, forward, forward)
-        wishes = PetscWishes(self._kind.wishes.prefix, self._kind.wishes.options)
-
-        def of_adjoint(budget: Budget) -> Prepared:
-            """Not every PC has a transpose, so the adjoint gets one of ours."""
-            kinds = wishes.preconditioners(operator.adjoint, None)
-            return next(kind for kind in kinds if kind.suits(Role.GENERAL)).build(Role.GENERAL)
-
-        return SquareStepper(BiCGStab, operator, forward, when_needed(of_adjoint))
+        kind, operator = self._kind, self.system.operator
+        forward, trial = kind.build(self._role), _lenient(trial) if kind.is_chosen else trial
+        method = Minres if self._role is Role.INDEFINITE else BiCGStab
+        backward = forward if operator.is_hermitian else when_needed(lambda budget: kind.build_adjoint())
+        return SquareStepper(method, operator, forward, backward, trial=trial)

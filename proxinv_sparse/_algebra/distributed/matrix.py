@@ -109,16 +109,26 @@ class DistributedMatrix(Operator):
             (csr.data, self._reach.places(csr.indices), csr.indptr), shape=(csr.shape[0], self.shape[1])
         )
 
-    def new_mat(self) -> Any:
+    def new_mat(self, in_blocks: bool = True) -> Any:
         PETSc, rows = petsc(), self.full_rows
         starts, columns = (part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices))
         return self.space.collectively(
             PETSc.Mat().createAIJ,
             tuple(zip(self.held_shape, self.shape, strict=True)),
-            self.block_size,
+            self.block_size if in_blocks else 1,
             csr=(starts, columns, rows.data),
             comm=self.space.comm,
         )
+
+    @lazy
+    def count(self) -> int:
+        """Of the entries on all ranks."""
+        return int(self.space.total(np.array(self.csr.nnz)))
+
+    @property
+    def product_seconds(self) -> float:
+        """With a Krylov method's updates, and the reductions between them."""
+        return 1e-4 + (0.8e-9 * self.count + 2e-9 * sum(self.shape)) / self.space.comm.size
 
     @lazy
     def mat(self) -> Any:

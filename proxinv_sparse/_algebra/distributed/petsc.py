@@ -17,6 +17,12 @@ def petsc() -> Any:
     return import_extra("petsc4py.PETSc", "petsc", "A solve in PETSc")
 
 
+def options_under(prefix: str) -> dict[str, str]:
+    """Those in the database, without the prefix. `getAll` alone gives a bare flag the next name as its value."""
+    database = petsc().Options(prefix)
+    return {name: database.getString(name, "") for name in database.getAll()}
+
+
 def is_unsupported(error: Exception) -> bool:
     return isinstance(error, petsc().Error) and error.ierr in _UNSUPPORTED
 

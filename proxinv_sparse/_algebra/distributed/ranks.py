@@ -38,6 +38,16 @@ class Ranks(Space):
     def places(self, size: int) -> ndarray:
         return np.concatenate([np.arange(one.start, one.stop) for one in self._ranges[size]])
 
+    def dense_mat(self, X: ndarray, size: int) -> Any:
+        """A copy, as a Mat with that many rows in all."""
+        from petsc4py import PETSc
+
+        mat = self.collectively(PETSc.Mat().createDense, ((len(X), size), (None, X.shape[1])), comm=self.comm)
+        self.collectively(mat.assemble)
+        if X.size:
+            mat.getDenseArray()[:] = X
+        return mat
+
     def total(self, sums: ndarray) -> ndarray:
         own = np.array(sums, float, order="C")
         if own.size <= CARRIED:
