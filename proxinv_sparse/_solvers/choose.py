@@ -111,7 +111,7 @@ class Chooser:
         waiting = [
             one for one in offers if one.solver.inner != "direct" and not one.trials and one.stage == USUAL
         ]
-        if self._rules.system.square and self._rules.system.matrix is not None:
+        if self._rules.system.square and self._rules.system.operator.by_rows is not None:
             others = [
                 one for one in waiting if not isinstance(one.solver, PlainCG) and self._is_affordable(one)
             ]

@@ -19,6 +19,7 @@ from .cg import FEW_NULL_VECTORS, MANY_NULL_VECTORS, PlainCG, PreconditionedCG, 
 from .factors import AugmentedFactor, NormalFactor, RectangularFactor, ShiftedFactor, SquareFactor
 from .petsc import with_petsc
 from .solver import Solver
+from .spread_factors import fallback_factors, usual_factors
 from .square_krylov import KrylovOnMatrix
 from .supplied import supplied
 from .system import System
@@ -48,6 +49,9 @@ class Rules:
     @lazy
     def factors(self) -> Staged:
         system = self.system
+        if system.operator.space.is_distributed:
+            stages = (USUAL, usual_factors), (FALLBACK, fallback_factors)
+            return self._asked((stage, one) for stage, listed in stages for one in listed(system.normal_form))
         if system.matrix is None:
             is_sought = system.options.inner != "cg" and not system.operator.is_only_real_linear
             return [(USUAL, self._entries)] if self._entries and is_sought else []
@@ -96,9 +100,9 @@ def _suited(system: System, energy: bool) -> Iterator[Solver]:
     matrix, inner = system.matrix, system.options.inner
     yield from with_petsc(system, energy)
     if energy:
-        if matrix is None:
+        if system.operator.by_rows is None:
             yield PlainCG(system, energy, FEW_NULL_VECTORS)
-        elif not system.has_sparse_null:
+        elif matrix is not None and not system.has_sparse_null:
             yield from (PreconditionedCG(system, kind, energy) for kind in _ITERATIVE)
         if not system.truncates:
             yield PlainCG(system, energy, awaits=not (matrix and system.has_sparse_null and inner == "cg"))

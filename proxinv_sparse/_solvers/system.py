@@ -131,6 +131,8 @@ class System:
     @property
     def product_seconds(self) -> float:
         """An operator's is a guess, since no clock is read."""
+        if self.matrix is None and (spread := self.operator.by_rows) is not None:
+            return spread.product_seconds
         return 3e-5 + 1e-8 * sum(self.operator.shape) if self.matrix is None else product_seconds(self.matrix)
 
     @lazy
