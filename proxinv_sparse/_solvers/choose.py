@@ -42,6 +42,8 @@ class Offer:
         try:
             self.cost = next(self.costs)
         except MemoryError:
+            if self.solver.system.operator.space.is_distributed:  # the other processes cannot follow
+                raise
             self.cost = Cost(inf)
 
 
