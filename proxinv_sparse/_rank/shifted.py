@@ -48,25 +48,27 @@ class ShiftedIteration(Projector):
 
     def rounds(self, X: ndarray, budget: Budget) -> Iterator[tuple[ndarray, ndarray]]:
         """Clear X in place. Gives the length of each part taken out, and a bound on the null part left."""
+        norms = self.matrix.space.norms
         for k in count():
             budget.check()
             Y = self.solve(X)
             if k:  # the rounding of a solve would put back a share of Q X
                 Y += self.solve(self.matrix.residual(X - self.shift * Y, Y, precise=True))
             part = self.shift * Y
-            noise = self.rate ** (2 if k else 1) * self.matrix.space.norms(part)
+            noise = self.rate ** (2 if k else 1) * norms(part)
             for _ in range(self.power - 1):  # Q = I - (M + εI)⁻¹M, in which form no rounding enters the range
                 part -= self.solve(self.matrix.precise_product(part))
             X -= part
-            removed = self.matrix.space.norms(part)
+            removed = norms(part)
             yield removed, self.rate * removed + noise
 
     def clear(self, X: ndarray, share: float, budget: Budget) -> ndarray:
         """Bring X's null part down to this share of the rest, if rounding allows. Returns a bound on it."""
-        floor, previous = EPS * self.matrix.space.norms(X), np.full(X.shape[1], np.inf)
+        norms = self.matrix.space.norms
+        floor, previous = EPS * norms(X), np.full(X.shape[1], np.inf)
         for _, left in islice(self.rounds(X, budget), _MOST_ROUNDS):
             if (
-                (left <= np.maximum(share * self.matrix.space.norms(X), floor)) | (left > 0.5 * previous)
+                (left <= np.maximum(share * norms(X), floor)) | (left > 0.5 * previous)
             ).all():
                 return left + floor
             previous = left
