@@ -20,6 +20,7 @@ from .._krylov.stepper import CGStepper
 from .._krylov.systems import EnergySystem, PrimalSystem
 from .._preconditioners.petsc import normal_matrix
 from .._preconditioners.preconditioner import Prepared
+from .._rank.search import null_constants
 from .._runtime.budget import Budget
 from .._runtime.lazy import lazy
 from .cg import FEW_NULL_VECTORS, MANY_NULL_VECTORS, SECONDS_PER_PAIR, TRIAL_SECONDS
@@ -121,8 +122,10 @@ class ProjectingFactor(_WithFactor):
     def setup(self, columns: int, trial: Trial, budget: Budget) -> ByShiftedFactor:
         factor, shift, operator = self._shared.made(budget), self._shared.shift, self.system.operator
         # ε(M + εI)⁻¹ keeps only the null part of a random vector, whose squared length is near the nullity.
-        null_part = operator.space.norm(shift * factor.solve(operator.random(1, "nullity")))
-        if not null_part > FEW_NULL_VECTORS**0.5:
+        null_part, most = shift * factor.solve(operator.random(1, "nullity")), FEW_NULL_VECTORS**0.5
+        if operator.space.norm(null_part) > most:  # the constants of separate bodies need no search
+            null_constants(operator, operator.pieces, np.ones(len(null_part))).remove(null_part)
+        if not operator.space.norm(null_part) > most:
             raise RouteFailed
         return ByShiftedFactor((factor.solve, factor.solve_adjoint), shift)
 
