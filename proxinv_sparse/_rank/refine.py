@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from .._algebra.blocks import EPS, TINY
+from .._algebra.distributed.echelon import echelon_form
 from .._algebra.gram import Gram
 from .._algebra.margins import CLEAR_ROUNDINGS, CORRECTION_MARGIN, SAMPLE_MARGIN, SAMPLES
 from .._algebra.matrix import Matrix
@@ -123,7 +124,7 @@ def well_conditioned(side: Side, V: Vectors, units: ndarray | None, least: int =
     """A basis of V / units with a well-conditioned Gram matrix, where V is refined after each elimination."""
     for _ in range(_MOST_ELIMINATIONS):
         basis = Basis(V if units is None else V.with_block(V.block / units))
-        if basis.condition <= _WELL_CONDITIONED or V.space.is_distributed:
+        if basis.condition <= _WELL_CONDITIONED:
             break
         V = _in_echelon_form(basis, side)
         V = normalised(V if units is None else V.with_block(V.block * units), side.units)
@@ -138,6 +139,8 @@ def well_conditioned(side: Side, V: Vectors, units: ndarray | None, least: int =
 def _in_echelon_form(basis: Basis, side: Side) -> Vectors:
     """Gaussian elimination on the largest entries. An SVD or Householder's QR would blur the small ones."""
     V = basis.vectors
+    if V.space.is_distributed:
+        return Vectors.dense(echelon_form(as_dense(V.columns), V.space), V.space)
     if not V.shared:
         return Vectors.dense(scipy.linalg.lu(V.block, permute_l=True, check_finite=False)[0])
     columns, groups = V.sparse.tocsc(), basis.overlapping()
@@ -170,15 +173,18 @@ def null_space(side: Side, V: Vectors, is_exact: bool, far_apart: bool, gain: fl
         raise Unresolved
     if far_apart:
         blurs = (side.unseen(correction, k) if is_exact else side.blur(V.block, k) for k in range(SAMPLES))
+        if np.any(error):  # of an inexact solve. A random vector has about so much along every direction
+            blurs = (
+                blur + error * side.units * side.K.random(1, f"solve {k}") for k, blur in enumerate(blurs)
+            )
         errors = [errors[0] + SAMPLE_MARGIN * blur * places for blur in blurs]
     samples = [V.with_block(one) for one in errors[: SAMPLES if far_apart else 1]]
 
-    # Beside those samples there is what lies outside a vector's places, and the error of the solves.
+    # Beside those samples there is what lies outside a vector's places.
     space, outside = V.space, (errors[0] - samples[0].block) * is_exact
     reciprocals = space.greatest(V.spread(1 / V.lengths()).max(axis=0, initial=0)) * basis.condition**0.5
-    greatest = side.scaling.greatest[1]
-    angle = np.linalg.norm(reciprocals * (space.norms(outside) + greatest * error))
-    leak = np.linalg.norm(reciprocals * (space.norms(outside * side.units) + greatest**2 * error))
+    angle = np.linalg.norm(reciprocals * space.norms(outside))
+    leak = np.linalg.norm(reciprocals * space.norms(outside * side.units))
     inside = max(_largest_share(V, one.block) for one in samples) * V.block.shape[1] ** 0.5
     angle += basis.condition**0.5 * (inside + 2 * EPS)
     misprojections = partial(_misprojections, side.K, basis, [Basis(one) for one in samples])
