@@ -22,6 +22,7 @@ from .._proximal.setup import NullSpace, Setup
 from .._runtime.budget import Budget
 from .._runtime.lazy import lazy
 from .basis import Basis, DependentBasis, Joined, OrthonormalBasis
+from .confined import tilt_by_units
 from .explicit import explicit_null_space
 from .is_null import are_null
 from .refine import Side, null_space
@@ -108,6 +109,9 @@ def in_callers_units(
     if on_E.failure is not None:
         return lift.setup(*(replace(side, projector=None) for side in (on_E.right, on_E.left)))
     is_shared = M.adjoint is M and units.rows is units.columns
+    right = tilt_by_units(on_E.right, on_E.sigma_min, units)
+    left = right if is_shared else tilt_by_units(on_E.left, on_E.sigma_min, units.oriented(True))
+    lift = replace(lift, tilts=(right, left))
     explicit = [one.explicit(worthwhile, budget) for one in (lift, lift.adjoint)[: 2 - is_shared]]
     sides = [one.converted(side, budget) for one, side in zip((lift, lift.adjoint), explicit, strict=False)]
     can_refine = all(side is None or isinstance(side.projector, Basis) for side in explicit)
@@ -132,17 +136,17 @@ class _Lift:
     units: Scaling
     on_E: Setup
     rounding: float
+    #: By which the units turn the right and the left null space, where that is too little to need a basis.
+    tilts: tuple[float | None, float | None] = (None, None)
 
     @property
     def adjoint(self) -> "_Lift":
-        return _Lift(
-            self.M.adjoint, self.E.adjoint, self.units.oriented(True), self.on_E.oriented(True), self.rounding
-        )
+        swapped = self.M.adjoint, self.E.adjoint, self.units.oriented(True), self.on_E.oriented(True)
+        return _Lift(*swapped, self.rounding, (self.tilts[1], self.tilts[0]))
 
     @property
     def is_uneven(self) -> bool:
-        columns, space = self.units.columns, self.M.space
-        return self.on_E.right.present and space.largest(columns) != space.least(columns)
+        return self.tilts[0] is None
 
     @property
     def gain(self) -> float:
@@ -163,7 +167,9 @@ class _Lift:
         """With the bounds that norms give, unless a guess is null entry by entry and so is taken to be exact."""
         known, greatest, columns = self.on_E.right, self.units.greatest[1], self.units.columns[:, None]
         if found is None:
-            return replace(known, leak=self.units.greatest[0] * greatest * known.leak)
+            tilt = 2 * (self.tilts[0] or 0.0)
+            leak = greatest * (self.units.greatest[0] * known.leak + self.gain * tilt)
+            return replace(known, angle=known.angle + tilt, leak=leak)
         short, basis = (
             found.projector.parts if isinstance(found.projector, Joined) else (None, found.projector)
         )
@@ -239,7 +245,8 @@ class _Lift:
             left.projector if self.adjoint.is_uneven else None,
             right.projector if self.is_uneven else None,
         )
-        stepper = RescaledStepper(self.E, on_E, self.units, *projectors, self.rounding)
+        rounding = self.rounding + sum(filter(None, self.tilts)) * on_E.sigma_min  # a tilt moves x likewise
+        stepper = RescaledStepper(self.E, on_E, self.units, *projectors, rounding)
         rows, columns = self.units.greatest
         semidefinite = on_E.semidefinite and self.units.rows is self.units.columns
         return replace(

@@ -29,7 +29,7 @@ _TRIAL_POWERS, _TRIAL_ROUNDS = (3, 6), 6
 # Up to this contraction it also bounds σ, since the shift is then most of what the factor misses.
 _QUICK_CONTRACTION = 0.25
 # The null part that the data may keep, and that a step may. The first is magnified, and then removed.
-_DATA_NULL_SHARE, _STEP_NULL_SHARE = 1e-7, 1e-12
+_DATA_NULL_SHARE, _STEP_NULL_SHARE = 1e-5, 1e-12
 _MOST_ROUNDS = 12
 
 
@@ -40,6 +40,7 @@ class ShiftedIteration(Projector):
     shift: float  #: ε
     power: int
     dropped: float  #: at least the eigenvalues that count as zero
+    samples: ndarray | None = None  #: the null parts of two standard normal vectors
 
     @property
     def rate(self) -> float:
@@ -62,14 +63,22 @@ class ShiftedIteration(Projector):
             removed = norms(part)
             yield removed, self.rate * removed + noise
 
+    def range_part(self, X: ndarray, tail: ndarray | None = None) -> ndarray:
+        """Of X + tail, with some null part beside it. It comes from M X, so a large null part rounds nothing."""
+        image = self.matrix.precise_product(X)
+        lost = -self.matrix.residual(image, X, precise=True)
+        lost += 0.0 if tail is None else self.matrix.apply(tail)
+        part = self.solve(image + lost)
+        for _ in range(self.power - 1):
+            part += self.solve(self.matrix.residual(image, part, precise=True) + lost)
+        return part
+
     def clear(self, X: ndarray, share: float, budget: Budget) -> ndarray:
         """Bring X's null part down to this share of the rest, if rounding allows. Returns a bound on it."""
         norms = self.matrix.space.norms
         floor, previous = EPS * norms(X), np.full(X.shape[1], np.inf)
         for _, left in islice(self.rounds(X, budget), _MOST_ROUNDS):
-            if (
-                (left <= np.maximum(share * norms(X), floor)) | (left > 0.5 * previous)
-            ).all():
+            if ((left <= np.maximum(share * norms(X), floor)) | (left > 0.5 * previous)).all():
                 return left + floor
             previous = left
         raise Unresolved
@@ -84,10 +93,14 @@ class ProjectingStepper:
     """For a null space too large for a basis. Projecting is dear, so it is done once on each side."""
 
     projector: ShiftedIteration
+    of_adjoint: ShiftedIteration
     contraction: float
+    sigma_min: float
 
     def step(self, residual: Residual, shift: float, rule: Rule, budget: Budget) -> InnerStep:
-        projector, rest = self.projector, residual.value.copy()
+        projector = self.projector
+        rest = self.of_adjoint.range_part(residual.value, residual.tail() if residual.tail else None)
+        noise = 8 * EPS * projector.matrix.space.norms(rest) / self.sigma_min
         projector.clear(rest, _DATA_NULL_SHARE, budget)
         delta = correction = projector.solve(rest)
         for _ in range(projector.power - 1):
@@ -96,7 +109,7 @@ class ProjectingStepper:
             delta = delta + correction
         rounded = projector.matrix.space.norms(delta)
         drift, size = projector.clear(delta, _STEP_NULL_SHARE, budget), projector.matrix.space.norms(delta)
-        error = drift + 4 * (EPS + self.contraction**projector.power) * rounded
+        error = drift + noise + 4 * (EPS + self.contraction**projector.power) * rounded
         met = rule.accepts(Candidate(np.arange(size.size), delta, size, error, projector.power))
         return InnerStep.of_factor(delta, error, drift, projector.power, met)
 
@@ -121,12 +134,16 @@ def by_shifted_iteration(context: Context, solves: tuple[Map, Map], shift: float
     is_shared = matrix.space.norm(matrix.adjoint.apply(Z)) <= cut.kept * matrix.space.norm(start)
     if not (contraction <= _QUICK_CONTRACTION and is_shared and matrix.space.norm(Z) > LEAST_SHARE):
         raise Unresolved
-    projector = replace(projector, power=max(2, math.ceil(math.log(4 * EPS) / math.log(contraction))))
+    power = max(2, math.ceil(math.log(4 * EPS) / math.log(contraction)))
+    projector = replace(projector, power=power, samples=Z)
     backward, sigma_min = (
         replace(projector, matrix=matrix.adjoint, solve=solves[1]),
         shift * (1 / contraction - 1),
     )
-    side = NullSpace(True, projector, 8 * EPS, 8 * EPS / sigma_min)
-    steppers = ProjectingStepper(projector, contraction), ProjectingStepper(backward, contraction)
-    setup = Setup(*steppers, 0.0, sigma_min, 0.0, side, side, failure=context.doubt_about_samples(Z))
+    pair, leak = (projector, backward), 8 * (EPS / sigma_min) ** 2 * matrix.norm
+    right, left = (NullSpace(True, one, 8 * EPS, leak) for one in pair)
+    forward, adjoint = (
+        ProjectingStepper(one, other, contraction, sigma_min) for one, other in (pair, pair[::-1])
+    )
+    setup = Setup(forward, adjoint, 0.0, sigma_min, 0.0, right, left, failure=context.doubt_about_samples(Z))
     return replace(setup, sharpened=lambda budget: with_sharper_bound(setup, matrix, budget))
