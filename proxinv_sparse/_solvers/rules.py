@@ -19,7 +19,7 @@ from .cg import FEW_NULL_VECTORS, MANY_NULL_VECTORS, PlainCG, PreconditionedCG, 
 from .factors import AugmentedFactor, NormalFactor, RectangularFactor, ShiftedFactor, SquareFactor
 from .petsc import with_petsc
 from .solver import Solver
-from .spread_factors import fallback_factors, usual_factors
+from .spread_factors import spread_factors
 from .square_krylov import KrylovOnMatrix
 from .supplied import supplied
 from .system import System
@@ -50,8 +50,8 @@ class Rules:
     def factors(self) -> Staged:
         system = self.system
         if system.operator.space.is_distributed:
-            stages = (USUAL, usual_factors), (FALLBACK, fallback_factors)
-            return self._asked((stage, one) for stage, listed in stages for one in listed(system.normal_form))
+            stages = zip((USUAL, FALLBACK), spread_factors(system.normal_form), strict=True)
+            return self._asked((stage, solver) for stage, solvers in stages for solver in solvers)
         if system.matrix is None:
             is_sought = system.options.inner != "cg" and not system.operator.is_only_real_linear
             return [(USUAL, self._entries)] if self._entries and is_sought else []
