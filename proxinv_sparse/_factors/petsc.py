@@ -1,6 +1,7 @@
 """A factor that is spread over the ranks, by MUMPS or SuperLU_DIST through PETSc."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from hashlib import blake2b
 from math import log2
 from typing import Any
@@ -173,6 +174,9 @@ class SpreadFactor:
     def costs(self, budget: Budget) -> Iterator[Cost]:
         """Minimum degree comes first, and nested dissection only if it is likely to repay its analysis."""
         matrix = self._matrix
+        if self._is_made and self._analysis is not None:
+            yield replace(self._priced(self._analysis.fill), factor_seconds=0.0)
+            return
         budget.check()
         analysis = self._analysis = self._analysis or self._analysed(dissects=False)
         if analysis.is_mumps and not self._is_ordered:
@@ -184,7 +188,7 @@ class SpreadFactor:
                 if not self._is_ordered:
                     self._analysis = min(analysis, self._analysed(True), key=lambda one: one.fill.operations)
         self._is_ordered = True
-        yield self._priced(self._analysis.fill) if self._is_made or self._fits() else Cost(np.inf)
+        yield self._priced(self._analysis.fill) if self._fits() else Cost(np.inf)
 
     def _fits(self) -> bool:
         from mpi4py import MPI

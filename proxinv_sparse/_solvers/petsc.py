@@ -18,7 +18,7 @@ from .supplied import _lenient
 from .system import System
 
 # In products with M: the set-up of GAMG, and a cycle.
-_SET_UP_PRODUCTS, _CYCLE_PRODUCTS = 300, 8
+_SET_UP_PRODUCTS, _CYCLE_PRODUCTS = 500, 10
 # The iterations with GAMG. With the diagonal a mesh takes this many times the cube root of its size.
 _WITH_MULTIGRID, _WITH_THE_DIAGONAL = 20, 20
 # How many times as many applications each role takes.

@@ -5,6 +5,7 @@ vectors, or it projects on a null space that is too large for a basis.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,31 +25,30 @@ from .._rank.search import null_constants
 from .._runtime.budget import Budget
 from .._runtime.lazy import lazy
 from .cg import FEW_NULL_VECTORS, MANY_NULL_VECTORS, SECONDS_PER_PAIR, TRIAL_SECONDS
-from .solver import OUT_OF_THE_QUESTION, ByCG, ByShiftedFactor, Cost, Solver
+from .solver import OUT_OF_THE_QUESTION, ByCG, ByShiftedFactor, Cost, Solver, Steps
 from .system import System
 
 # Relative to the norm, this lies midway, in digits, between rounding and the smallest σ of a fine mesh.
 _SHIFT = 2e-12
 # The share of the diagonal that keeps the pivots of the normal equations positive.
 _MARGIN = 1e-13
+# At least this share of the products in MᴴM land on distinct entries.
+_DISTINCT = 0.1
 # The solves that the probes take, and each column.
 _PROBE_SOLVES, _COLUMN_SOLVES = 5, 4
 
 
-def usual_factors(system: System) -> list[Solver]:
-    """Those of a square M share one factor, and are tried in this order."""
+def spread_factors(system: System) -> tuple[list[Solver], list[Solver]]:
+    """The usual one, and those to fall back on."""
     if not _can_factor(system):
-        return []
-    if not system.square:
-        return [CGWithFactor(_Shared(system, is_normal=True))]
-    shared = _Shared(system, is_normal=False)
-    solvers: list[Solver] = [] if system.truncates else [ProjectingFactor(shared)]
-    solvers += [CGWithFactor(shared)] * system.semidefinite
-    return solvers + [BiCGStabWithFactor(shared)] * (not system.truncates)
-
-
-def fallback_factors(system: System) -> list[Solver]:
-    return [CGWithFactor(_Shared(system, is_normal=True))] if system.square and _can_factor(system) else []
+        return [], []
+    shared, normal = _Shared(system, is_normal=False), _Shared(system, is_normal=True)
+    if not system.square or (system.truncates and not system.semidefinite):
+        return [OnNormalEquations(normal)], []
+    return [OnMatrix(shared, may_project=True)], [
+        OnMatrix(shared, may_project=False),
+        OnNormalEquations(normal),
+    ]
 
 
 def _can_factor(system: System) -> bool:
@@ -63,6 +63,7 @@ class _Shared:
         assert system.options.petsc is not None
         self.system, self.is_normal, self._wishes = system, is_normal, system.options.petsc
         self.words = f"a factor by {'MUMPS' if self._wishes.package == 'mumps' else 'SuperLU_DIST'}"
+        self.is_null_space_large: bool | None = None  #: until the factor has been asked
 
     @property
     def shift(self) -> float:
@@ -86,9 +87,10 @@ class _Shared:
     def costs(self, budget: Budget) -> Iterator[backend.Cost]:
         matrix = self.system.tall.by_rows
         ranks, has_spare = matrix.space.comm.size, self._wishes.analyses.has_spare
-        least = least_cost(matrix.shape[1], matrix.count, ranks, has_spare)
-        forming = SECONDS_PER_PAIR * matrix.count**2 / matrix.shape[0] / ranks * self.is_normal
-        yield backend.Cost(least.factor_seconds + forming, least.solve_seconds, is_final=False)
+        if "factor" not in vars(self):
+            pairs = matrix.count**2 / matrix.shape[0] * self.is_normal
+            least = least_cost(matrix.shape[1], max(matrix.count, _DISTINCT * pairs), ranks, has_spare)
+            yield replace(least, factor_seconds=least.factor_seconds + SECONDS_PER_PAIR * pairs / ranks)
         yield from self.factor.costs(budget)
 
 
@@ -110,46 +112,50 @@ class _WithFactor(Solver):
             yield OUT_OF_THE_QUESTION
 
 
-class ProjectingFactor(_WithFactor):
-    """For a large null space that M shares with Mᴴ."""
+class OnMatrix(_WithFactor):
+    """The factor itself shows which iteration suits M."""
 
-    basis_pays = 0
-
-    def __init__(self, shared: _Shared) -> None:
+    def __init__(self, shared: _Shared, may_project: bool) -> None:
         super().__init__(shared)
-        self.method = f"shifted iteration with {shared.words}"
+        self._may_project, self.method = may_project, shared.words
 
-    def setup(self, columns: int, trial: Trial, budget: Budget) -> ByShiftedFactor:
-        factor, shift, operator = self._shared.made(budget), self._shared.shift, self.system.operator
-        # ε(M + εI)⁻¹ keeps only the null part of a random vector, whose squared length is near the nullity.
-        null_part, most = shift * factor.solve(operator.random(1, "nullity")), FEW_NULL_VECTORS**0.5
+    def costs(self, columns: int, budget: Budget) -> Iterator[Cost]:
+        """One that may not project is of use only after one that did."""
+        is_needless = not self._may_project and self._shared.is_null_space_large is False
+        yield from [OUT_OF_THE_QUESTION] if is_needless else super().costs(columns, budget)
+
+    def setup(self, columns: int, trial: Trial, budget: Budget) -> Steps:
+        system, shared, factor = self.system, self._shared, self._shared.made(budget)
+        if shared.is_null_space_large is None:
+            shared.is_null_space_large = not system.truncates and self._finds_many_null_vectors(factor)
+        if self._may_project and shared.is_null_space_large:
+            self.method, self.basis_pays = f"shifted iteration with {shared.words}", 0
+            return ByShiftedFactor((factor.solve, factor.solve_adjoint), shared.shift)
+        forward, backward = Prepared.of_map(factor.solve), Prepared.of_map(factor.solve_adjoint)
+        if system.semidefinite and factor.is_definite:
+            self.method = f"CG with {shared.words}"
+            return ByCG(CGStepper(EnergySystem, system.operator, forward, trial=trial))
+        if system.options.structure == "psd" and factor.is_definite is False:
+            raise NotSemidefinite
+        if system.truncates:  # which BiCGStab cannot do
+            raise RouteFailed
+        self.method = f"BiCGStab with {shared.words}"
+        return SquareStepper(BiCGStab, system.operator, forward, backward, trial=trial)
+
+    def _finds_many_null_vectors(self, factor: SpreadFactor) -> bool:
+        """ε(M + εI)⁻¹ keeps the null part of a random vector, whose squared length is near the nullity."""
+        operator, most = self.system.operator, FEW_NULL_VECTORS**0.5
+        null_part = self._shared.shift * factor.solve(operator.random(1, "nullity"))
         if operator.space.norm(null_part) > most:  # the constants of separate bodies need no search
             null_constants(operator, operator.pieces, np.ones(len(null_part))).remove(null_part)
-        if not operator.space.norm(null_part) > most:
-            raise RouteFailed
-        return ByShiftedFactor((factor.solve, factor.solve_adjoint), shift)
+        return operator.space.norm(null_part) > most
 
 
-class CGWithFactor(_WithFactor):
+class OnNormalEquations(_WithFactor):
     def __init__(self, shared: _Shared) -> None:
         super().__init__(shared)
-        self.energy = not shared.is_normal
-        self.method = f"CG{' on the normal equations' * shared.is_normal} with {shared.words}"
+        self.method = f"CG on the normal equations with {shared.words}"
 
     def setup(self, columns: int, trial: Trial, budget: Budget) -> ByCG:
-        factor = self._shared.made(budget)
-        if self.energy and not factor.is_definite:
-            raise RouteFailed if factor.is_definite is None else NotSemidefinite
-        form = EnergySystem if self.energy else PrimalSystem
-        return ByCG(CGStepper(form, self.system.tall, Prepared.of_map(factor.solve), trial=trial))
-
-
-class BiCGStabWithFactor(_WithFactor):
-    def __init__(self, shared: _Shared) -> None:
-        super().__init__(shared)
-        self.method = f"BiCGStab with {shared.words}"
-
-    def setup(self, columns: int, trial: Trial, budget: Budget) -> SquareStepper:
-        factor = self._shared.made(budget)
-        forward, backward = Prepared.of_map(factor.solve), Prepared.of_map(factor.solve_adjoint)
-        return SquareStepper(BiCGStab, self.system.operator, forward, backward, trial=trial)
+        prepared = Prepared.of_map(self._shared.made(budget).solve)
+        return ByCG(CGStepper(PrimalSystem, self.system.tall, prepared, trial=trial))

@@ -5,6 +5,7 @@ for what PETSc does not offer: residuals in twice the precision, and the sizes t
 """
 
 from copy import copy
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -37,7 +38,7 @@ class _Reach:
 
     def __init__(self, space: Ranks, width: int, columns: ndarray) -> None:
         self._space, self._width, self._held = space, width, space.held(width)
-        self._first = int(space.places(width)[:1].sum())
+        self._first = space.first(width)
         self._ghosts = np.unique(columns[(columns < self._first) | (columns >= self._first + self._held)])
         self.before = int(np.searchsorted(self._ghosts, self._first))
         self.size = self._held + self._ghosts.size
@@ -170,12 +171,30 @@ class DistributedMatrix(Operator):
         return connected_components(graph, directed=False)[1][own]
 
     def _new_adjoint(self) -> Self:
-        adjoint = self._taken_from(self.space, self.space.collectively(self.mat.transpose, petsc().Mat()))
-        own, other = self.full_rows, adjoint.full_rows
+        own, other, shape = self.full_rows, self._transposed_rows(), (self.shape[1], self.shape[0])
         same = all(
             np.array_equal(getattr(own, name), getattr(other, name)) for name in ("indptr", "indices", "data")
         )
-        return adjoint if self.space.anywhere(not same or self.shape != adjoint.shape) else self
+        differs = self.space.anywhere(not same or shape != self.shape)
+        return type(self)(self.space, shape, other) if differs else self
+
+    def _transposed_rows(self) -> sp.csr_array:
+        """Each rank sends the others its part of their columns. PETSc would insert them one by one."""
+        space, (height, width), by_columns = self.space, self.shape, self.csr.T.tocsr()
+        places, first = self._reach.places(np.arange(self._reach.size)), space.first(width)
+        ends = np.searchsorted(places, [*space.gathered(first), width])
+        parts = [
+            (places[start:stop], by_columns[start:stop], space.first(height)) if start < stop else None
+            for start, stop in pairwise(ends)
+        ]
+        kind, shape = petsc().IntType, (space.held(width), height)
+        blocks = []
+        for columns, part, offset in filter(None, space.collectively(space.comm.alltoall, parts)):
+            starts = np.zeros(shape[0] + 1, kind)
+            starts[columns - first + 1] = np.diff(part.indptr)
+            indices = np.add(part.indices, offset, dtype=kind)
+            blocks.append(sp.csr_array((part.data, indices, starts.cumsum(dtype=kind)), shape=shape))
+        return sum(blocks[1:], blocks[0]) if blocks else sp.csr_array(shape)
 
     def _per_entry(self, per_row: ndarray) -> ndarray:
         return np.repeat(per_row, np.diff(self.csr.indptr))

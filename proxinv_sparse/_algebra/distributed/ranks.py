@@ -26,6 +26,7 @@ class Ranks(Space):
         self.comm, (height, width) = comm, shape
         below = range(height + columns.start, height + columns.stop)  # the rows that a damping adds
         self._ranges = {height + width: (rows, below), height: (rows,), width: (columns,)}
+        self._firsts = {height + width: rows.start + columns.start, height: rows.start, width: columns.start}
 
     def collectively(self, call: Callable[..., T], *arguments: Any, **keywords: Any) -> T:
         """Make a call in which the ranks wait for one another, unless one of them has failed."""
@@ -34,6 +35,10 @@ class Ranks(Space):
 
     def held(self, size: int) -> int:
         return sum(map(len, self._ranges[size]))
+
+    def first(self, size: int) -> int:
+        """How many rows the earlier ranks hold. PETSc numbers the rows held here from there on."""
+        return self._firsts[size]
 
     def places(self, size: int) -> ndarray:
         return np.concatenate([np.arange(one.start, one.stop) for one in self._ranges[size]])
