@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from .._algebra.blocks import block_cost
+import numpy as np
+
 from .._krylov.bicgstab import BiCGStab
 from .._krylov.driver import Trial
 from .._krylov.minres import Minres
@@ -22,7 +23,10 @@ _SET_UP_PRODUCTS, _CYCLE_PRODUCTS = 500, 10
 # The iterations with GAMG. With the diagonal a mesh takes this many times the cube root of its size.
 _WITH_MULTIGRID, _WITH_THE_DIAGONAL = 20, 20
 # How many times as many applications each role takes.
-_SLOWDOWN = {Role.ENERGY: 1, Role.NORMAL: 1, Role.GENERAL: 2, Role.INDEFINITE: 5}
+_SLOWDOWN = {Role.ENERGY: 1, Role.NORMAL: 1, Role.GENERAL: 2, Role.INDEFINITE: 10}
+# Multigrid takes the constant to be smooth. It is this much slower if most rows sum to this share of
+# their diagonal.
+_ROUGH_SLOWDOWN, _ROUGH = 10, 0.3
 
 
 def with_petsc(system: System, energy: bool) -> Iterator[Solver]:
@@ -48,8 +52,20 @@ def _cost(system: System, kind: PetscPreconditioner, role: Role, columns: int) -
     if kind.is_chosen or system.operator.by_rows is None:
         # This is less than any other solver costs. Those of equal cost are tried as they are listed.
         return Cost(TRIAL_SECONDS / 2, iteration_seconds=iteration)
-    iterations = _SLOWDOWN[role] * work.iterations * (1 + block_cost(columns))
+    iterations = _SLOWDOWN[role] * work.iterations * (1 + columns)  # PETSc takes one column at a time
+    if kind.inner == "amg" and role is Role.ENERGY and _is_constant_rough(system):
+        iterations *= _ROUGH_SLOWDOWN
     return Cost(TRIAL_SECONDS + work.set_up_seconds + iterations * iteration, iteration_seconds=iteration)
+
+
+def _is_constant_rough(system: System) -> bool:
+    """As it is for curl-curl. Each row counts alike, so that a few with a penalty do not decide."""
+    matrix = system.operator.by_rows
+    if system.options.near_null_space is not None:
+        return False
+    sums = matrix.apply(np.ones((matrix.held_shape[1], 1)))[:, 0]
+    is_rough = (abs(sums) > _ROUGH * matrix.diagonal) & (np.diff(matrix.csr.indptr) > 1)
+    return matrix.space.count(is_rough) > matrix.shape[0] / 2
 
 
 class CGWithPC(CG):
