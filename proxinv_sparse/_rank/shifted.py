@@ -31,6 +31,8 @@ _QUICK_CONTRACTION = 0.25
 # The null part that the data may keep, and that a step may. The first is magnified, and then removed.
 _DATA_NULL_SHARE, _STEP_NULL_SHARE = 1e-5, 1e-12
 _MOST_ROUNDS = 12
+# The share of the range that each stage of a step may miss. A further step makes up for it.
+_STEP_ERROR = 1e-11
 
 
 @dataclass(frozen=True)
@@ -109,9 +111,13 @@ class ProjectingStepper:
             delta = delta + correction
         rounded = projector.matrix.space.norms(delta)
         drift, size = projector.clear(delta, _STEP_NULL_SHARE, budget), projector.matrix.space.norms(delta)
-        error = drift + noise + 4 * (EPS + self.contraction**projector.power) * rounded
+        error = drift + noise + (4 * EPS + _MOST_ROUNDS * self.contraction**projector.power) * rounded
         met = rule.accepts(Candidate(np.arange(size.size), delta, size, error, projector.power))
         return InnerStep.of_factor(delta, error, drift, projector.power, met)
+
+
+def _power_for(error: float, contraction: float) -> int:
+    return max(2, math.ceil(math.log(error) / math.log(contraction)))
 
 
 def by_shifted_iteration(context: Context, solves: tuple[Map, Map], shift: float, budget: Budget) -> Setup:
@@ -134,16 +140,14 @@ def by_shifted_iteration(context: Context, solves: tuple[Map, Map], shift: float
     is_shared = matrix.space.norm(matrix.adjoint.apply(Z)) <= cut.kept * matrix.space.norm(start)
     if not (contraction <= _QUICK_CONTRACTION and is_shared and matrix.space.norm(Z) > LEAST_SHARE):
         raise Unresolved
-    power = max(2, math.ceil(math.log(4 * EPS) / math.log(contraction)))
-    projector = replace(projector, power=power, samples=Z)
+    projector = replace(projector, power=_power_for(4 * EPS, contraction), samples=Z)
     backward, sigma_min = (
         replace(projector, matrix=matrix.adjoint, solve=solves[1]),
         shift * (1 / contraction - 1),
     )
     pair, leak = (projector, backward), 8 * (EPS / sigma_min) ** 2 * matrix.norm
     right, left = (NullSpace(True, one, 8 * EPS, leak) for one in pair)
-    forward, adjoint = (
-        ProjectingStepper(one, other, contraction, sigma_min) for one, other in (pair, pair[::-1])
-    )
+    rough = [replace(one, power=_power_for(_STEP_ERROR, contraction)) for one in pair]
+    forward, adjoint = (ProjectingStepper(rough[k], rough[1 - k], contraction, sigma_min) for k in (0, 1))
     setup = Setup(forward, adjoint, 0.0, sigma_min, 0.0, right, left, failure=context.doubt_about_samples(Z))
     return replace(setup, sharpened=lambda budget: with_sharper_bound(setup, matrix, budget))
