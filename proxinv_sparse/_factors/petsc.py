@@ -1,6 +1,9 @@
-"""A factor that is spread over the ranks, by MUMPS or SuperLU_DIST through PETSc."""
+"""A factor that is spread over the ranks, by MUMPS through PETSc.
 
-from collections.abc import Iterator, Mapping
+petsc4py can only analyse and factor in one go. The analysis is what prices a factor, so C is called for each.
+"""
+
+from collections.abc import Iterator
 from dataclasses import replace
 from hashlib import blake2b
 from math import log2
@@ -17,15 +20,14 @@ from .._runtime.budget import Budget, OutOfTime
 from .._runtime.memory import available_memory
 from .backend import DISSECTION_GAIN, Cost, Fill
 
-#: In the order of preference. Only MUMPS pivots, and tells what a factor will cost.
-PACKAGES = "mumps", "superlu_dist"
-
-# MUMPS's controls and reports, by their numbers in its manual.
+# MUMPS's ICNTL, INFOG and RINFOG by their numbers in its manual, and then some of their values.
 _ORDERING, _SPARE_PERCENT, _ANALYSIS = 7, 14, 28
+_STATUS, _NEGATIVE_PIVOTS, _MEGABYTES_A_RANK, _ENTRIES = 1, 12, 16, 20
+_OPERATIONS, _LEAST_PIVOT = 1, 19
 _MINIMUM_DEGREE, _ITS_OWN_CHOICE, _IN_PARALLEL = 6, 7, 2
-_STATUS, _NEGATIVE_PIVOTS, _MEGABYTES_A_RANK, _ENTRIES, _OPERATIONS = 1, 12, 16, 20, 1
 _SHORT_OF_WORKSPACE, _SHORT_OF_MEMORY = (-8, -9, -14, -15, -17, -20), (-5, -7, -13, -19)
-# Pivots that must wait take room that no analysis foresees.
+
+# Pivots that must wait take room that no analysis foresees. These percentages are tried in turn.
 _SPARE_ROOM = 100, 400, 1600, 6400
 # One rank orders the graph of a matrix with up to this many entries. A larger one is ordered in parallel.
 _MOST_ENTRIES_ON_ONE_RANK = 5e7
@@ -33,75 +35,54 @@ _MOST_ENTRIES_ON_ONE_RANK = 5e7
 _SPEED_UP = 0.7
 
 
-def package_for(options: Mapping[str, str | None]) -> str | None:
-    """The one that the options name, or else the best that PETSc was built with."""
-    built = [name for name in PACKAGES if petsc().Sys.hasExternalPackage(name)]
-    if (named := options.get("factor_package")) is None:
-        return next(iter(built), None)
-    if named not in built:
-        raise ValueError(f"factor_package is {named!r}, but this PETSc offers {', '.join(built) or 'none'}")
-    return named
+def has_mumps() -> bool:
+    return petsc().Sys.hasExternalPackage("mumps") and native.has("MatLUFactorSymbolic")
 
 
 class Analysis:
     """The order of elimination for one pattern. It holds the factor of the latest values."""
 
-    def __init__(self, matrix: DistributedMatrix, package: str, prefix: str, symmetric: bool, dissects: bool):
-        PETSc, space = petsc(), matrix.space
-        self.key, self.is_mumps = key_of(matrix, symmetric), package == "mumps"
-        self.kind = "Cholesky" if symmetric and self.is_mumps else "LU"
-        mat = self._mat(matrix)
-        pc = space.collectively(PETSc.PC().create, space.comm)
+    def __init__(self, matrix: DistributedMatrix, symmetric: bool, prefix: str, dissects: bool) -> None:
+        self.key, self._kind = _key_of(matrix, symmetric), "Cholesky" if symmetric else "LU"
+        space, mat = matrix.space, self._mat(matrix)
+        pc = space.collectively(petsc().PC().create, space.comm)
         pc.setOptionsPrefix(prefix)
         pc.setOperators(mat)
-        pc.setType(self.kind.lower())
-        pc.setFactorSolverType(package)
+        pc.setType(self._kind.lower())
+        pc.setFactorSolverType("mumps")
         space.collectively(pc.setFactorSetUpSolverType)
-        self.factor = pc.getFactorMatrix()
-        if self.is_mumps:
-            self.factor.setMumpsIcntl(_ORDERING, _ITS_OWN_CHOICE if dissects else _MINIMUM_DEGREE)
-            self.factor.setMumpsIcntl(_SPARE_PERCENT, _SPARE_ROOM[0])
-            if _orders_in_parallel(matrix):
-                self.factor.setMumpsIcntl(_ANALYSIS, _IN_PARALLEL)
-        orders = (None, None) if self.kind == "LU" else (None,)
-        space.collectively(native.call, f"Mat{self.kind}FactorSymbolic", self.factor, mat, *orders, None)
+        self.factor = factor = pc.getFactorMatrix()
+        factor.setMumpsIcntl(_ORDERING, _ITS_OWN_CHOICE if dissects else _MINIMUM_DEGREE)
+        factor.setMumpsIcntl(_SPARE_PERCENT, _SPARE_ROOM[0])
+        if _orders_in_parallel(matrix):
+            factor.setMumpsIcntl(_ANALYSIS, _IN_PARALLEL)
+        orders = (None,) if symmetric else (None, None)
+        space.collectively(native.call, f"Mat{self._kind}FactorSymbolic", factor, mat, *orders, None)
         self._require_success()
         space.collectively(pc.destroy)
-        space.collectively(mat.destroy)
-        self.fill, self.bytes_a_rank = self._foreseen(matrix)
+        entries = factor.getMumpsInfog(_ENTRIES)  # negative if it counts millions
+        self.fill = Fill(max(entries, -1e6 * entries), factor.getMumpsRinfog(_OPERATIONS))
+        self.bytes_a_rank = 1e6 * factor.getMumpsInfog(_MEGABYTES_A_RANK)
+        self._values = mat  # the factor may point into it
 
     def _mat(self, matrix: DistributedMatrix) -> Any:
         mat = matrix.new_mat(in_blocks=False)
-        mat.setOption(petsc().Mat.Option.SYMMETRIC, self.kind == "Cholesky")
+        mat.setOption(petsc().Mat.Option.SYMMETRIC, self._kind == "Cholesky")
         return mat
 
-    def _foreseen(self, matrix: DistributedMatrix) -> tuple[Fill, float]:
-        if not self.is_mumps:  # as for a volume
-            size = matrix.shape[0]
-            fill = Fill(matrix.count + 10 * size ** (4 / 3), 20.0 * size**2)
-            return fill, 20 * fill.entries / matrix.space.comm.size
-        entries = self.factor.getMumpsInfog(_ENTRIES)  # negative if it counts millions
-        fill = Fill(max(entries, -1e6 * entries), self.factor.getMumpsRinfog(_OPERATIONS))
-        return fill, 1e6 * self.factor.getMumpsInfog(_MEGABYTES_A_RANK)
-
-    @property
-    def _status(self) -> int:
-        return self.factor.getMumpsInfog(_STATUS) if self.is_mumps else 0
-
     def _require_success(self) -> None:
-        if self._status < 0:
-            raise RouteFailed(NO_MEMORY) if self._status in _SHORT_OF_MEMORY else Unstable
+        if (status := self.factor.getMumpsInfog(_STATUS)) < 0:
+            raise RouteFailed(NO_MEMORY) if status in _SHORT_OF_MEMORY else Unstable
 
     def eliminate(self, matrix: DistributedMatrix) -> None:
-        space, mat = matrix.space, self._mat(matrix)
+        space, factor = matrix.space, self.factor
+        mat = self._values = self._mat(matrix)
         for percent in _SPARE_ROOM:
-            if self.is_mumps and percent > self.factor.getMumpsIcntl(_SPARE_PERCENT):
-                self.factor.setMumpsIcntl(_SPARE_PERCENT, percent)
-            space.collectively(native.call, "MatFactorClearError", self.factor)
-            space.collectively(native.call, f"Mat{self.kind}FactorNumeric", self.factor, mat, None)
-            if self._status not in _SHORT_OF_WORKSPACE:
+            factor.setMumpsIcntl(_SPARE_PERCENT, max(percent, factor.getMumpsIcntl(_SPARE_PERCENT)))
+            space.collectively(native.call, "MatFactorClearError", factor)
+            space.collectively(native.call, f"Mat{self._kind}FactorNumeric", factor, mat, None)
+            if factor.getMumpsInfog(_STATUS) not in _SHORT_OF_WORKSPACE:
                 break
-        self._values = mat  # the factor may point into it
         self._require_success()
 
 
@@ -110,7 +91,7 @@ def _orders_in_parallel(matrix: DistributedMatrix) -> bool:
     return is_able and matrix.space.comm.size > 1 and matrix.count > _MOST_ENTRIES_ON_ONE_RANK
 
 
-def key_of(matrix: DistributedMatrix, symmetric: bool) -> bytes:
+def _key_of(matrix: DistributedMatrix, symmetric: bool) -> bytes:
     """Alike on a rank for matrices that can share an analysis."""
     rows, digest = matrix.full_rows, blake2b(bytes([symmetric]))
     digest.update(np.ascontiguousarray(rows.indptr))
@@ -123,23 +104,19 @@ class Analyses:
 
     def __init__(self, earlier: "Analyses | None" = None) -> None:
         self.in_use: list[Analysis] = []
-        self._spare: list[Analysis] = [] if earlier is None else [*(earlier.in_use or earlier._spare)]
+        self.spare: list[Analysis] = [] if earlier is None else [*(earlier.in_use or earlier.spare)]
 
-    @property
-    def has_spare(self) -> bool:
-        return bool(self._spare)
-
-    def spare_for(self, matrix: DistributedMatrix, symmetric: bool) -> Analysis | None:
-        key = key_of(matrix, symmetric) if self._spare else None
-        found = next((one for one in self._spare if not matrix.space.anywhere(one.key != key)), None)
-        self._spare.clear()
+    def taken_for(self, matrix: DistributedMatrix, symmetric: bool) -> Analysis | None:
+        """Those that do not fit are let go, with the memory of their factors."""
+        key = _key_of(matrix, symmetric) if self.spare else None
+        found = next((one for one in self.spare if not matrix.space.anywhere(one.key != key)), None)
+        self.spare.clear()
         return found
 
 
 def least_cost(size: int, entries: float, ranks: int, is_analysed: bool) -> Cost:
     """That of a surface, whose factor is the sparsest that a mesh can have."""
-    fill = Fill(entries + 2 * size * log2(size), 10 * size**1.5)
-    cost = _cost(size, fill, ranks)
+    cost = _cost(size, Fill(entries + 2 * size * log2(size), 10 * size**1.5), ranks)
     analysis = 0.0 if is_analysed else _analysis_seconds(size, entries, dissects=False)
     return Cost(cost.factor_seconds + analysis, cost.solve_seconds, is_final=False)
 
@@ -147,7 +124,7 @@ def least_cost(size: int, entries: float, ranks: int, is_analysed: bool) -> Cost
 def _cost(size: int, fill: Fill, ranks: int) -> Cost:
     gain = ranks**_SPEED_UP
     factor = 1e-3 + (5e-7 * size + 1.2e-8 * fill.entries + 3.5e-11 * fill.operations) / gain
-    return Cost(factor, 2e-4 + (1e-7 * size + 1.2e-9 * fill.entries) / gain)
+    return Cost(factor, 2e-4 + (2e-7 * size + 1.2e-9 * fill.entries) / gain)
 
 
 def _analysis_seconds(size: int, entries: float, dissects: bool) -> float:
@@ -155,45 +132,40 @@ def _analysis_seconds(size: int, entries: float, dissects: bool) -> float:
 
 
 class SpreadFactor:
-    """Of a regular matrix. Every method is collective."""
+    """Of a regular matrix, which it analyses at once. Every method is collective."""
 
-    def __init__(
-        self, matrix: DistributedMatrix, symmetric: bool, package: str, prefix: str, analyses: Analyses
-    ) -> None:
-        self._matrix, self._symmetric, self._package, self._prefix = matrix, symmetric, package, prefix
-        self._analyses, self._analysis = analyses, analyses.spare_for(matrix, symmetric)
-        self._is_ordered, self._is_made = self._analysis is not None, False
-        self._of_adjoint: SpreadFactor | None = None
-
-    def _analysed(self, dissects: bool) -> Analysis:
-        return Analysis(self._matrix, self._package, self._prefix, self._symmetric, dissects)
+    def __init__(self, matrix: DistributedMatrix, symmetric: bool, prefix: str, analyses: Analyses) -> None:
+        self._matrix, self._symmetric, self._prefix, self._analyses = matrix, symmetric, prefix, analyses
+        spare = analyses.taken_for(matrix, symmetric)
+        self._analysis = spare or Analysis(matrix, symmetric, prefix, dissects=False)
+        self._is_ordered, self._is_made = spare is not None, False
 
     def _priced(self, fill: Fill) -> Cost:
         return _cost(self._matrix.shape[0], fill, self._matrix.space.comm.size)
 
     def costs(self, budget: Budget) -> Iterator[Cost]:
-        """Minimum degree comes first, and nested dissection only if it is likely to repay its analysis."""
-        matrix = self._matrix
-        if self._is_made and self._analysis is not None:
-            yield replace(self._priced(self._analysis.fill), factor_seconds=0.0)
+        """Nested dissection follows minimum degree only if it is likely to repay its analysis."""
+        matrix, cost = self._matrix, self._priced(self._analysis.fill)
+        if self._is_made:
+            yield replace(cost, factor_seconds=0.0)
             return
-        budget.check()
-        analysis = self._analysis = self._analysis or self._analysed(dissects=False)
-        if analysis.is_mumps and not self._is_ordered:
-            hoped = self._priced(analysis.fill.times(DISSECTION_GAIN))
-            seconds = hoped.factor_seconds + _analysis_seconds(matrix.shape[0], matrix.count, dissects=True)
-            if seconds < self._priced(analysis.fill).factor_seconds:
-                yield Cost(seconds, hoped.solve_seconds, is_final=False)
-                budget.check()
-                if not self._is_ordered:
-                    self._analysis = min(analysis, self._analysed(True), key=lambda one: one.fill.operations)
+        hoped = self._priced(self._analysis.fill.times(DISSECTION_GAIN))
+        seconds = hoped.factor_seconds + _analysis_seconds(matrix.shape[0], matrix.count, dissects=True)
+        if not self._is_ordered and seconds < cost.factor_seconds:
+            yield Cost(seconds, hoped.solve_seconds, is_final=False)
+            self._dissect(budget)
         self._is_ordered = True
-        yield self._priced(self._analysis.fill) if self._fits() else Cost(np.inf)
+        yield self._priced(self._analysis.fill) if self._is_made or self._fits() else Cost(np.inf)
+
+    def _dissect(self, budget: Budget) -> None:
+        budget.check()
+        if not self._is_ordered:  # another solve may have come first
+            other = Analysis(self._matrix, self._symmetric, self._prefix, dissects=True)
+            self._analysis = min(self._analysis, other, key=lambda one: one.fill.operations)
 
     def _fits(self) -> bool:
         from mpi4py import MPI
 
-        assert self._analysis is not None
         space, machine = self._matrix.space, MPI.Get_processor_name()
         neighbours = space.gathered(machine).count(machine)
         return not space.anywhere(neighbours * self._analysis.bytes_a_rank > available_memory())
@@ -203,7 +175,6 @@ class SpreadFactor:
         if self._is_made:
             return
         *_, cost = self.costs(budget)
-        assert self._analysis is not None
         if cost.factor_seconds == np.inf:
             raise RouteFailed(NO_MEMORY)
         if self._matrix.space.anywhere(cost.factor_seconds > budget.seconds_left + 1):  # it cannot be stopped
@@ -214,19 +185,19 @@ class SpreadFactor:
         self._is_made = True
 
     @property
-    def is_definite(self) -> bool | None:
-        """None if the pivots do not tell."""
-        assert self._analysis is not None
-        if self._analysis.kind == "LU":
-            return None
-        return not self._analysis.factor.getMumpsInfog(_NEGATIVE_PIVOTS)
+    def is_definite(self) -> bool:
+        return self._symmetric and not self._analysis.factor.getMumpsInfog(_NEGATIVE_PIVOTS)
+
+    @property
+    def least_pivot(self) -> float:
+        """Of the matrix as MUMPS scaled it."""
+        return self._analysis.factor.getMumpsRinfog(_LEAST_PIVOT)
 
     def solve(self, B: ndarray) -> ndarray:
-        assert self._analysis is not None
         factor, space = self._analysis.factor, self._matrix.space
-        if B.shape[1] == 1:
+        if B.shape[1] <= 1:
             return OnBlocks(space, factor.solve, *self._vectors)(B)
-        loads, answers = space.dense_mat(B, self._matrix.shape[0]), space.dense_mat(B, self._matrix.shape[0])
+        loads, answers = (space.dense_mat(B, self._matrix.shape[0]) for _ in range(2))
         space.collectively(factor.matSolve, loads, answers)
         X = np.array(answers.getDenseArray(readonly=True), order="C") if B.size else B.copy()
         for mat in loads, answers:
@@ -234,13 +205,6 @@ class SpreadFactor:
         return X
 
     def solve_adjoint(self, B: ndarray) -> ndarray:
-        assert self._analysis is not None
         if self._symmetric:
             return self.solve(B)
-        if self._analysis.is_mumps:
-            return OnBlocks(self._matrix.space, self._analysis.factor.solveTranspose, *self._vectors)(B)
-        if self._of_adjoint is None:  # SuperLU_DIST has no transposed solve
-            adjoint = SpreadFactor(self._matrix.adjoint, False, self._package, self._prefix, Analyses())
-            adjoint.make(Budget())
-            self._of_adjoint = adjoint
-        return self._of_adjoint.solve(B)
+        return OnBlocks(self._matrix.space, self._analysis.factor.solveTranspose, *self._vectors)(B)

@@ -15,7 +15,6 @@ from .._algebra.distributed.collective import meet
 from .._algebra.distributed.matrix import DistributedMatrix
 from .._algebra.distributed.petsc import OnBlocks, is_unsupported, options_under, petsc
 from .._algebra.distributed.ranks import Ranks
-from .._factors.petsc import package_for
 from .._preconditioners.petsc import PetscWishes
 from .._runtime.extras import import_extra
 from . import arrays, operators
@@ -199,8 +198,8 @@ def wishes(mat: Any, space: Ranks, given: Any, prefix: str) -> PetscWishes:
     """`given` is the option preconditioner."""
     options, shape = options_under(prefix), mat.getSize()
     require_agreement(space, {f"-{prefix}{name}": value or "set" for name, value in options.items()})
-    for_a_pc = {name: value for name, value in options.items() if not name.startswith(("factor_", "mat_"))}
-    found = PetscWishes(prefix, for_a_pc, package=package_for(options))
+    for_a_pc = {name: value for name, value in options.items() if not name.startswith("mat_")}
+    found = PetscWishes(prefix, for_a_pc)
     if not has_entries(mat):
         found = replace(found, shell=copy(mat), diagonal=_shell_diagonal(mat, space))
     if given is None:

@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from .._algebra.distributed.collective import together
 from .._algebra.distributed.petsc import petsc
-from .._factors.petsc import Analyses
+from .._factors.petsc import Analyses, has_mumps
 from .._inputs import arrays
 from .._inputs import petsc as inputs
 from .._inputs.vocabulary import Settings, SolveOptions
@@ -65,8 +65,8 @@ class _SetUp:
             return Problem(inputs.held_entries(mat, space), settings, previous)
         if settings.inner == "direct" and wishes.shell is not None:
             raise ValueError("inner='direct' needs entries, and M is a shell")
-        if settings.inner == "direct" and wishes.package is None:
-            raise ValueError("inner='direct' needs a PETSc that was built with MUMPS or SuperLU_DIST")
+        if settings.inner == "direct" and not has_mumps():
+            raise ValueError("inner='direct' needs a PETSc that was built with MUMPS")
         wishes = replace(wishes, analyses=Analyses(self._analyses))
         problem = Problem(inputs.scaled(mat, space, settings.structure), settings, previous, petsc=wishes)
         self._analyses = wishes.analyses

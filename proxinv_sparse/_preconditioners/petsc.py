@@ -54,7 +54,6 @@ class PetscWishes:
     shell: Any = None  #: M, if it has only products
     diagonal: ndarray | None = None  #: of that, if it gives one
     scales: Scales | None = None  #: of the rows and columns of M, which `pc` knows nothing of
-    package: str | None = None  #: that makes factors, if PETSc has one
     analyses: Analyses = field(default_factory=Analyses)
 
     @property

@@ -1,7 +1,7 @@
 """Steps by a factor that is spread over ranks: of M + εI, or of the normal equations with a like margin.
 
-Such a factor does not say where its pivots vanish. So it preconditions a Krylov method, whose probes find the null
-vectors, or it projects on a null space that is too large for a basis.
+Such a factor does not say where its pivots vanish. So it preconditions a Krylov method, whose probes find
+the null vectors, or it projects on a null space that is too large for a basis.
 """
 
 from collections.abc import Iterator
@@ -13,9 +13,9 @@ from .._algebra.blocks import block_cost
 from .._algebra.distributed.matrix import DistributedMatrix
 from .._algebra.status import NotSemidefinite, RouteFailed
 from .._factors import backend
-from .._factors.petsc import SpreadFactor, least_cost
-from .._krylov.bicgstab import BiCGStab
+from .._factors.petsc import SpreadFactor, has_mumps, least_cost
 from .._krylov.driver import Trial
+from .._krylov.refining import Refining
 from .._krylov.square import SquareStepper
 from .._krylov.stepper import CGStepper
 from .._krylov.systems import EnergySystem, PrimalSystem
@@ -32,28 +32,22 @@ from .system import System
 _SHIFT = 2e-12
 # The share of the diagonal that keeps the pivots of the normal equations positive.
 _MARGIN = 1e-13
+# With no pivot below this, a solve to count null vectors is spared. The probes would still meet them.
+_CLEAR_PIVOT = 1e-3
 # At least this share of the products in MᴴM land on distinct entries.
 _DISTINCT = 0.1
 # The solves that the probes take, and each column.
-_PROBE_SOLVES, _COLUMN_SOLVES = 5, 4
+_PROBE_SOLVES, _COLUMN_SOLVES = 4, 3
 
 
 def spread_factors(system: System) -> tuple[list[Solver], list[Solver]]:
     """The usual one, and those to fall back on."""
-    if not _can_factor(system):
+    if system.options.petsc is None or system.operator.by_rows is None or not has_mumps():
         return [], []
-    shared, normal = _Shared(system, is_normal=False), _Shared(system, is_normal=True)
+    own, normal = _Shared(system, is_normal=False), OnNormalEquations(_Shared(system, is_normal=True))
     if not system.square or (system.truncates and not system.semidefinite):
-        return [OnNormalEquations(normal)], []
-    return [OnMatrix(shared, may_project=True)], [
-        OnMatrix(shared, may_project=False),
-        OnNormalEquations(normal),
-    ]
-
-
-def _can_factor(system: System) -> bool:
-    wishes = system.options.petsc
-    return wishes is not None and wishes.package is not None and system.operator.by_rows is not None
+        return [normal], []
+    return [OnMatrix(own, may_project=True)], [OnMatrix(own, may_project=False), normal]
 
 
 class _Shared:
@@ -61,41 +55,41 @@ class _Shared:
 
     def __init__(self, system: System, is_normal: bool) -> None:
         assert system.options.petsc is not None
-        self.system, self.is_normal, self._wishes = system, is_normal, system.options.petsc
-        self.words = f"a factor by {'MUMPS' if self._wishes.package == 'mumps' else 'SuperLU_DIST'}"
-        self.is_null_space_large: bool | None = None  #: until the factor has been asked
+        self.system, self._is_normal, self._wishes = system, is_normal, system.options.petsc
+        #: About how many null vectors a search would have to find, once the factor has told.
+        self.nullity: float | None = None
 
     @property
     def shift(self) -> float:
         return _SHIFT * self.system.operator.norm
 
     @lazy
-    def factor(self) -> SpreadFactor:
+    def _factor(self) -> SpreadFactor:
         matrix: DistributedMatrix = self.system.tall.by_rows
-        symmetric, wishes = self.is_normal or matrix.is_hermitian, self._wishes
-        if self.is_normal:
+        if self._is_normal:
             regular = normal_matrix(matrix).made_definite(_MARGIN)
         else:
             regular = matrix.shifted(np.full(matrix.held_shape[0], self.shift))
-        assert wishes.package is not None
-        return SpreadFactor(regular, symmetric, wishes.package, wishes.prefix, wishes.analyses)
+        symmetric = self._is_normal or matrix.is_hermitian
+        return SpreadFactor(regular, symmetric, self._wishes.prefix, self._wishes.analyses)
 
     def made(self, budget: Budget) -> SpreadFactor:
-        self.factor.make(budget)
-        return self.factor
+        self._factor.make(budget)
+        return self._factor
 
     def costs(self, budget: Budget) -> Iterator[backend.Cost]:
-        matrix = self.system.tall.by_rows
-        ranks, has_spare = matrix.space.comm.size, self._wishes.analyses.has_spare
-        if "factor" not in vars(self):
-            pairs = matrix.count**2 / matrix.shape[0] * self.is_normal
+        if "_factor" not in vars(self):
+            matrix, has_spare = self.system.tall.by_rows, bool(self._wishes.analyses.spare)
+            pairs, ranks = matrix.count**2 / matrix.shape[0] * self._is_normal, matrix.space.comm.size
             least = least_cost(matrix.shape[1], max(matrix.count, _DISTINCT * pairs), ranks, has_spare)
             yield replace(least, factor_seconds=least.factor_seconds + SECONDS_PER_PAIR * pairs / ranks)
-        yield from self.factor.costs(budget)
+            budget.check()
+        yield from self._factor.costs(budget)
 
 
 class _WithFactor(Solver):
-    inner, basis_pays = "direct", MANY_NULL_VECTORS
+    inner = "direct"
+    basis_pays: float = MANY_NULL_VECTORS
 
     def __init__(self, shared: _Shared) -> None:
         super().__init__(shared.system)
@@ -115,46 +109,53 @@ class _WithFactor(Solver):
 class OnMatrix(_WithFactor):
     """The factor itself shows which iteration suits M."""
 
+    method = "a factor by MUMPS"
+
     def __init__(self, shared: _Shared, may_project: bool) -> None:
         super().__init__(shared)
-        self._may_project, self.method = may_project, shared.words
+        self._may_project = may_project
 
     def costs(self, columns: int, budget: Budget) -> Iterator[Cost]:
-        """One that may not project is of use only after one that did."""
-        is_needless = not self._may_project and self._shared.is_null_space_large is False
-        yield from [OUT_OF_THE_QUESTION] if is_needless else super().costs(columns, budget)
+        """One that may not project is of use after one that did, if a basis is within reach."""
+        nullity = self._shared.nullity
+        if self._may_project or nullity is None or FEW_NULL_VECTORS < nullity <= MANY_NULL_VECTORS:
+            yield from super().costs(columns, budget)
+        else:
+            yield OUT_OF_THE_QUESTION
 
     def setup(self, columns: int, trial: Trial, budget: Budget) -> Steps:
         system, shared, factor = self.system, self._shared, self._shared.made(budget)
-        if shared.is_null_space_large is None:
-            shared.is_null_space_large = not system.truncates and self._finds_many_null_vectors(factor)
-        if self._may_project and shared.is_null_space_large:
-            self.method, self.basis_pays = f"shifted iteration with {shared.words}", 0
+        if system.options.structure == "psd" and not (factor.is_definite or system.truncates):
+            raise NotSemidefinite
+        if shared.nullity is None:
+            shared.nullity = 0.0 if system.truncates else self._counted_nullity(factor)
+        if self._may_project and shared.nullity > FEW_NULL_VECTORS:
+            self.method = "shifted iteration with a factor by MUMPS"
             return ByShiftedFactor((factor.solve, factor.solve_adjoint), shared.shift)
+        if shared.nullity >= 1:  # this count is surer than the guess of a search
+            self.basis_pays = np.inf
         forward, backward = Prepared.of_map(factor.solve), Prepared.of_map(factor.solve_adjoint)
         if system.semidefinite and factor.is_definite:
-            self.method = f"CG with {shared.words}"
+            self.method = "CG with a factor by MUMPS"
             return ByCG(CGStepper(EnergySystem, system.operator, forward, trial=trial))
-        if system.options.structure == "psd" and factor.is_definite is False:
-            raise NotSemidefinite
         if system.truncates:  # which BiCGStab cannot do
             raise RouteFailed
-        self.method = f"BiCGStab with {shared.words}"
-        return SquareStepper(BiCGStab, system.operator, forward, backward, trial=trial)
+        self.method = "BiCGStab with a factor by MUMPS"
+        return SquareStepper(Refining, system.operator, forward, backward, trial=trial)
 
-    def _finds_many_null_vectors(self, factor: SpreadFactor) -> bool:
+    def _counted_nullity(self, factor: SpreadFactor) -> float:
         """ε(M + εI)⁻¹ keeps the null part of a random vector, whose squared length is near the nullity."""
-        operator, most = self.system.operator, FEW_NULL_VECTORS**0.5
+        if factor.least_pivot > _CLEAR_PIVOT:
+            return 0.0
+        operator = self.system.operator
         null_part = self._shared.shift * factor.solve(operator.random(1, "nullity"))
-        if operator.space.norm(null_part) > most:  # the constants of separate bodies need no search
+        if operator.space.norm(null_part) > FEW_NULL_VECTORS**0.5:  # separate bodies need no search
             null_constants(operator, operator.pieces, np.ones(len(null_part))).remove(null_part)
-        return operator.space.norm(null_part) > most
+        return min(operator.space.norm(null_part), operator.shape[0]) ** 2
 
 
 class OnNormalEquations(_WithFactor):
-    def __init__(self, shared: _Shared) -> None:
-        super().__init__(shared)
-        self.method = f"CG on the normal equations with {shared.words}"
+    method = "CG on the normal equations with a factor by MUMPS"
 
     def setup(self, columns: int, trial: Trial, budget: Budget) -> ByCG:
         prepared = Prepared.of_map(self._shared.made(budget).solve)

@@ -81,6 +81,8 @@ def disarm(ksp: Any) -> None:
     """In the KSP's set-up. A PC that is harmless stays in its place, where its owner expects to find it."""
     switch_scaling_off(ksp)
     pc, A = ksp.getPC(), ksp.getOperators()[0]
+    if pc.getType() == "eisenstat":  # a trick to apply SSOR cheaply, and nothing without its hooks
+        pc.setType("sor")
     if _has_hooks(pc) or (pc.getType() == "none" and (A.getNullSpace() or A.getTransposeNullSpace())):
         stand_in = petsc().PC().createPython(StandIn(pc), ksp.getComm())
         stand_in.setOptionsPrefix(pc.getOptionsPrefix())

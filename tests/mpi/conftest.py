@@ -32,3 +32,23 @@ def database():
     yield insert
     for name in names:
         options.delValue(name)
+
+
+@pytest.fixture
+def ksp_of(database):
+    """Makes our KSP from options alone."""
+
+    def make(*operators, **given):
+        options = {
+            "ksp_type": "python",
+            "ksp_python_type": "proxinv_sparse.fem.PETScSolver",
+            "ksp_rtol": 1e-8,
+        }
+        database(**{f"flow_{name}": value for name, value in (options | given).items()})
+        ksp = PETSc.KSP().create()
+        ksp.setOptionsPrefix("flow_")
+        ksp.setOperators(*operators)
+        ksp.setFromOptions()
+        return ksp
+
+    return make

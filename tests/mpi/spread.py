@@ -101,3 +101,9 @@ def assert_honest(result, answer, uncertainty=1e-12):
 def assert_solved(result, answer, rtol=1e-8, uncertainty=1e-12):
     assert result.converged and np.max(result.error_estimate) <= rtol, result
     assert_honest(result, answer, uncertainty)
+
+
+def solved(ksp, load, x=None):
+    x = x or ksp.getOperators()[0].createVecRight()
+    ksp.solve(vec(load), x)
+    return x

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 from fem_problems import PROBLEMS
 from mpi.spread import (
+    WORLD,
     OnlyMult,
     WithDiagonal,
     assert_honest,
@@ -82,11 +83,14 @@ def test_inconsistent_data_gives_pinvs_answer(name, make):
         ("weighted_gradient", "CG on the normal equations with PETSc's gamg"),
     ],
 )
-def test_finite_element_matrices(name, method):
+@pytest.mark.parametrize("inner", ["auto", "amg", "direct"])
+def test_finite_element_matrices(name, method, inner):
     problem = PROBLEMS[name]()
-    result = px.lstsq(mat(problem.matrix), vec(problem.load))
+    result = px.lstsq(mat(problem.matrix), vec(problem.load), inner=inner)
     assert_solved(result, problem.answer, uncertainty=2e-10)
-    assert result.method.startswith(method) and result.nullity == problem.nullity
+    assert result.nullity == problem.nullity and inner in ("auto", result.inner)
+    if WORLD.size > 1 and inner == "amg":
+        assert result.method.startswith(method)
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
@@ -94,12 +98,12 @@ def test_more_bodies_than_a_search_would_find_null_vectors(shuffled):
     """One is held, and with shuffling each lies on every rank."""
     bodies = [neumann(3, 2 + k % 3, seed=k) for k in range(300)] + [neumann(3, 3) + sp.eye_array(9)]
     M = sp.block_diag(bodies, format="csr")
-    inverse = sp.block_diag([dense_pinv(body) for body in bodies], format="csr")
+    inverse = sp.block_diag([sp.csr_array(dense_pinv(body)) for body in bodies], format="csr")
     d = normal(0, M.shape[0])
     order = np.argsort(normal(1, d.size)) if shuffled else np.arange(d.size)
     result = px.lstsq(mat(M[order][:, order]), vec(d[order]))
     assert_solved(result, (inverse @ d)[order])
-    assert result.nullity == 300 and result.method.startswith("CG with")
+    assert result.nullity == 300
 
 
 @pytest.mark.parametrize("modulus", [1e-21, 1e-9, 2e11])
@@ -221,12 +225,12 @@ def test_rcond_drops_a_soft_spring():
 def test_attached_vectors_spare_the_search_and_help_multigrid(attach):
     M, modes = elastic_bricks([9, 4, 3], lame=1.5, shear=1.0)
     A, d = mat(M, block=3), normal(0, M.shape[0])
-    unaided = px.lstsq(A, vec(d, 3))
+    unaided = px.lstsq(A, vec(d, 3), inner="amg")
     getattr(A, attach)(PETSc.NullSpace().create(vectors=[vec(mode, 3) for mode in modes.T]))
-    result = px.lstsq(A, vec(d, 3))
+    result = px.lstsq(A, vec(d, 3), inner="amg")
     for found in unaided, result:
         assert_solved(found, dense_pinv(M) @ d)
-    assert result.nullity == 6 and result.inner_iterations < unaided.inner_iterations
+    assert result.nullity == 6 and (WORLD.size == 1 or result.inner_iterations < unaided.inner_iterations)
     assert result.x.getBlockSize() == 3
 
 
@@ -258,9 +262,9 @@ def test_other_storage(kind):
     M, d = neumann(9, 8, seed=0), normal(0, 72)
     A = mat(M)
     A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    result = px.lstsq(A := A.convert(kind, PETSc.Mat()), vec(d))
+    result = px.lstsq(A := A.convert(kind, PETSc.Mat()), vec(d), inner="amg")
     assert_solved(result, dense_pinv(M) @ d)
-    assert "gamg" in result.method and A.getType().endswith(kind)
+    assert result.inner == "amg" and A.getType().endswith(kind)
 
 
 def test_a_nest_of_blocks():
@@ -268,7 +272,7 @@ def test_a_nest_of_blocks():
     A = PETSc.Mat().createNest([[mat(K), mat(B.T)], [mat(B), None]])
     A.assemble()
     loads = normal(0, 36), normal(1, 7)
-    result = px.lstsq(A, PETSc.Vec().createNest([vec(load) for load in loads]))
+    result = px.lstsq(A, PETSc.Vec().createNest([vec(load) for load in loads]), inner="direct")
     x = np.concatenate([whole(result.x.getSubVector(field).copy()) for field in A.getNestISs()[1]])
     answer = dense_pinv(sp.block_array([[K, B.T], [B, None]])) @ np.concatenate(loads)
-    assert "gamg" in result.method and np.linalg.norm(x - answer) <= 1e-8 * np.linalg.norm(answer)
+    assert result.inner == "direct" and np.linalg.norm(x - answer) <= 1e-8 * np.linalg.norm(answer)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from mpi.spread import LAST, OnlyMult, error_of, mat, shell, vec, whole
+from mpi.spread import LAST, OnlyMult, error_of, mat, shell, solved, vec, whole
 from petsc4py import PETSc
 from solver.builders import dense_pinv, grid_gradient, neumann, normal
 
@@ -14,36 +14,13 @@ M, d = neumann(12, 11, seed=0), normal(0, 132)
 ANSWER = dense_pinv(M) @ d
 
 
-@pytest.fixture
-def ksp_of(database):
-    def make(*operators, **options):
-        options |= {
-            "ksp_type": "python",
-            "ksp_python_type": "proxinv_sparse.fem.PETScSolver",
-            "ksp_rtol": 1e-8,
-        }
-        database(**{f"flow_{name}": value for name, value in options.items()})
-        ksp = PETSc.KSP().create()
-        ksp.setOptionsPrefix("flow_")
-        ksp.setOperators(*operators)
-        ksp.setFromOptions()
-        return ksp
-
-    return make
-
-
-def solved(ksp, load, x=None):
-    x = x or ksp.getOperators()[0].createVecRight()
-    ksp.solve(vec(load), x)
-    return x
-
-
 def test_two_options_switch_a_ksp_over(ksp_of):
     ksp, seen = ksp_of(mat(M)), []
     ksp.setMonitor(lambda ksp, iteration, norm: seen.append((iteration, norm)))
     assert error_of(solved(ksp, d), ANSWER) <= 1e-8
     result = ksp.getPythonContext().result
-    assert ksp.getConvergedReason() == Reason.CONVERGED_RTOL and result.method == "CG with PETSc's gamg"
+    assert ksp.getConvergedReason() == Reason.CONVERGED_RTOL and result.nullity == 1
+    assert seen[0] == (0, pytest.approx(np.linalg.norm(d)))
     assert seen[-1] == (ksp.getIterationNumber(), ksp.getResidualNorm()) and ksp.getIterationNumber() > 0
     assert ksp.getResidualNorm() == pytest.approx(np.linalg.norm(d - M @ ANSWER))
 
@@ -65,7 +42,7 @@ def test_least_squares_and_its_transpose(ksp_of):
 
 
 def test_the_reason_is_negative_whenever_the_error_is_not_within_rtol(ksp_of):
-    ksp = ksp_of(mat(M))
+    ksp = ksp_of(mat(M), ksp_proxinv_inner="amg")
     ksp.setTolerances(max_it=2)
     solved(ksp, d)
     assert ksp.getConvergedReason() == Reason.DIVERGED_MAX_IT
@@ -124,9 +101,9 @@ def test_options_come_from_the_database_or_the_constructor(ksp_of):
     ksp = PETSc.KSP().createPython(fem.PETScSolver(damp=0.5))
     ksp.setOperators(mat(M))
     ksp.setTolerances(rtol=1e-8)
-    for one in ksp, ksp_of(mat(M), ksp_proxinv_damp=0.5, proxinv_pc_type="jacobi"):
+    for one in ksp, ksp_of(mat(M), ksp_proxinv_damp=0.5, proxinv_pc_type="hypre"):
         assert error_of(solved(one, d), damped) <= 1e-8
-    assert one.getPythonContext().result.method.endswith("PETSc's jacobi")
+    assert one.getPythonContext().result.method.endswith("PETSc's hypre")
     with pytest.raises(TypeError, match="takes rtol from its KSP"):
         fem.PETScSolver(rtol=1e-3)
     with pytest.raises(PETSc.Error) as caught:

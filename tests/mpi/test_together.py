@@ -138,6 +138,7 @@ def test_bad_input_on_one_rank():
         ((A, A), {}, TypeError, "not a Mat of type"),
         ((A, PETSc.Vec()), {}, ValueError, "d was never created"),
         ((mat(SADDLE), vec(np.ones(75))), {"structure": "psd"}, ValueError, "both signs"),
+        ((shell(M), vec(d)), {"inner": "direct"}, ValueError, "needs entries, and M is a shell"),
         ((PETSc.Mat().createAIJ(72, nnz=1), vec(d)), {}, ValueError, "M is not assembled"),
     ]:
         with pytest.raises(error, match=words):
@@ -191,7 +192,6 @@ if WORLD.size > 1:
         {"weights": np.ones(72)},
         {"penalty": M, "damp": 1.0},
         {"damp": "gcv"},
-        {"inner": "direct"},
         {"threads": 2},
         {"progress": True},
         {"preconditioner": M},
