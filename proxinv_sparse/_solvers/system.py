@@ -86,7 +86,7 @@ class System:
 
     @lazy
     def _symmetrised(self) -> "System | None":
-        matrix = self.matrix
+        matrix = self.operator.by_rows
         if (
             matrix is None
             or not self.square
@@ -95,8 +95,8 @@ class System:
         ):
             return None
         symmetric = matrix.rescaled(weights, ones := np.ones(weights.size))
-        units = Scaling.of(symmetric).units(symmetric) or Scaling(ones, ones)
-        return self._in_units(Scaling(weights * units.rows, units.columns))
+        units = Scaling.of(symmetric).units(symmetric) or Scaling(ones, ones, matrix.space)
+        return self._in_units(Scaling(weights * units.rows, units.columns, matrix.space))
 
     @property
     def rescaled(self) -> "System":
