@@ -194,17 +194,19 @@ class SpreadFactor:
         return self._analysis.factor.getMumpsRinfog(_LEAST_PIVOT)
 
     def solve(self, B: ndarray) -> ndarray:
+        return self._solved(B, transpose=False)
+
+    def solve_adjoint(self, B: ndarray) -> ndarray:
+        return self._solved(B, transpose=not self._symmetric)
+
+    def _solved(self, B: ndarray, transpose: bool) -> ndarray:
         factor, space = self._analysis.factor, self._matrix.space
         if B.shape[1] <= 1:
-            return OnBlocks(space, factor.solve, *self._vectors)(B)
+            return OnBlocks(space, factor.solveTranspose if transpose else factor.solve, *self._vectors)(B)
         loads, answers = (space.dense_mat(B, self._matrix.shape[0]) for _ in range(2))
-        space.collectively(factor.matSolve, loads, answers)
+        name = "MatMatSolveTranspose" if transpose else "MatMatSolve"
+        space.collectively(native.call, name, factor, loads, answers)
         X = np.array(answers.getDenseArray(readonly=True), order="C") if B.size else B.copy()
         for mat in loads, answers:
             space.collectively(mat.destroy)
         return X
-
-    def solve_adjoint(self, B: ndarray) -> ndarray:
-        if self._symmetric:
-            return self.solve(B)
-        return OnBlocks(self._matrix.space, self._analysis.factor.solveTranspose, *self._vectors)(B)

@@ -48,6 +48,7 @@ SAMPLES = {
     "indefinite": lambda: neumann(5, 4) - 0.5 * sp.eye_array(20),
     "ties": tied_grid,
     "negative ties": lambda: tied_grid(-1),
+    "ties with the other sign": lambda: sp.diags_array(np.r_[np.ones(36), -np.ones(7)]) @ tied_grid(),
     "darcy": mixed_darcy,
     "tall": lambda: grid_gradient(7, 6, seed=0),
     "wide": lambda: grid_gradient(7, 6, seed=0).T,
@@ -91,6 +92,14 @@ def test_finite_element_matrices(name, method, inner):
     assert result.nullity == problem.nullity and inner in ("auto", result.inner)
     if WORLD.size > 1 and inner == "amg":
         assert result.method.startswith(method)
+
+
+def test_multigrid_serves_stokes_flow_with_the_textbook_sign():
+    M = PROBLEMS["enclosed_stokes"]().matrix
+    M, d = sp.diags_array(np.where(M.diagonal() == 0, -1.0, 1.0)) @ M, normal(0, M.shape[0])
+    result = px.lstsq(mat(M), vec(d), inner="amg")
+    assert_solved(result, dense_pinv(M) @ d, uncertainty=2e-10)
+    assert result.method.startswith("MINRES")
 
 
 @pytest.mark.parametrize("shuffled", [False, True])

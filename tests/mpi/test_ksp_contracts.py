@@ -70,14 +70,16 @@ def test_a_pc_with_hooks_that_comes_too_late_is_declined(ksp_of):
 
 def test_a_transposed_null_space_does_not_reach_the_load(ksp_of):
     (A := mat(HELD)).setTransposeNullSpace(constants())
-    assert error_of(solved(ksp := ksp_of(A), d), OF_HELD) <= 1e-8 and ksp.getConvergedReason() > 0
+    ksp = ksp_of(A)
+    assert error_of(solved(ksp, d), OF_HELD) <= 1e-8 and ksp.getConvergedReason() > 0
     A.shift(-0.005)
     assert error_of(solved(ksp, d), np.linalg.solve(M + 0.005 * np.eye(132), d)) <= 1e-8
 
 
 def test_beside_the_callers_pc_a_transposed_null_space_must_be_true(ksp_of):
     (A := mat(M)).setTransposeNullSpace(constants())
-    assert error_of(solved(ksp := ksp_of(A, pc_type="jacobi"), d), ANSWER) <= 1e-8
+    ksp = ksp_of(A, pc_type="jacobi")
+    assert error_of(solved(ksp, d), ANSWER) <= 1e-8
     assert ksp.getConvergedReason() > 0
     A.shift(1e-9)
     with pytest.warns(px.ConvergenceWarning, match="transposed null space"):
@@ -137,12 +139,12 @@ def test_options_outlive_the_database_and_leave_it_as_it_was(ksp_of):
 
 
 def test_a_shortfall_gives_its_cause_when_petsc_raises(ksp_of):
-    ksp = ksp_of(mat(M), ksp_proxinv_max_time=0)
+    ksp = ksp_of(mat(M), ksp_rtol=1e-18)
     with warnings.catch_warnings(action="error"):
         solved(ksp, d)
-    assert ksp.getConvergedReason() == Reason.DIVERGED_MAX_IT
+    assert ksp.getConvergedReason() == Reason.DIVERGED_BREAKDOWN
     ksp.setErrorIfNotConverged(True)
-    with pytest.warns(px.ConvergenceWarning, match="max_time"), pytest.raises(PETSc.Error):
+    with pytest.warns(px.ConvergenceWarning, match="Loosen rtol"), pytest.raises(PETSc.Error):
         solved(ksp, d)
 
 
