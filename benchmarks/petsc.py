@@ -1,4 +1,4 @@
-"""One solve on MPI ranks, beside PETSc's own CG with GAMG. Rewrites the figures in docs/petsc.md."""
+"""One solve on MPI ranks, beside CG with GAMG and beside MUMPS. Rewrites the figures in docs/petsc.md."""
 
 import argparse
 import json
@@ -11,19 +11,29 @@ from . import pages
 from .__main__ import machine
 from .measure import ROOT, duration, shown, table
 
-GRIDS, QUICK_GRIDS = [(100, 100, 100), (1000, 1000)], [(16, 16, 16), (60, 60)]
+GRIDS, QUICK_GRIDS = [(100, 100, 100), (1000, 1000)], [(16, 16, 16)]
 #: Ranks beyond the second share a core on the machine of the manual, so only their memory is shown.
 TIMED, RANKS = (1, 2), (1, 2, 4)
+UNKNOWNS = 20_000
 # The model: ranks, and the seconds that a reduction takes at each level of its tree across a network.
 MODEL_RANKS, LEVEL_SECONDS, MODEL_SHARES = 1000, 5e-6, (500_000, 50_000, 5_000)
 _MOST_SECONDS = 900
 
 
-def on_ranks(ranks, solver, grid, repeats):
+def on_ranks(ranks, module, *arguments):
     """Each in fresh processes, so that the peak of memory is its own."""
     command = [ROOT / ".ci/on_ranks", ranks, _MOST_SECONDS, sys.executable, "-m", "mpi4py", "-m"]
-    command += ["benchmarks.petsc_rank", solver, repeats, *grid]
+    command += [f"benchmarks.{module}", *arguments]
     return json.loads(subprocess.check_output(list(map(str, command)), cwd=ROOT).splitlines()[-1])
+
+
+def beside_mumps(quick):
+    rows, arguments = [], (600, 1) if quick else (UNKNOWNS, 3)
+    for ranks in TIMED:
+        for name, one in on_ranks(ranks, "petsc_kinds", *arguments).items():
+            row = [name, ranks, one["method"], duration(one["ours"]), duration(one["mumps"])]
+            rows.append(shown([*row, f"{one['ours'] / one['mumps']:.2f}", f"{one['error']:.0e}"]))
+    return table(["Problem", "Ranks", "Our method", "Ours", "MUMPS", "Ratio", "Our error"], sorted(rows))
 
 
 def run(quick):
@@ -31,12 +41,12 @@ def run(quick):
     for grid in QUICK_GRIDS if quick else GRIDS:
         name, repeats = " × ".join(map(str, grid)), 1 if quick else 3
         ours, theirs = (
-            {ranks: on_ranks(ranks, solver, grid, repeats if ranks in TIMED else 1) for ranks in RANKS}
+            {n: on_ranks(n, "petsc_rank", solver, repeats if n in TIMED else 1, *grid) for n in RANKS}
             for solver in ("ours", "theirs")
         )
         for ranks in TIMED:
             one, other = ours[ranks], theirs[ranks]
-            row = [name, ranks, duration(one["seconds"]), duration(other["seconds"])]
+            row = [name, ranks, one["method"], duration(one["seconds"]), duration(other["seconds"])]
             row += [f"{one['seconds'] / other['seconds']:.2f}", f"{ours[1]['seconds'] / one['seconds']:.2f}"]
             row += [f"{theirs[1]['seconds'] / other['seconds']:.2f}", duration(one["again"])]
             times.append(
@@ -52,9 +62,10 @@ def run(quick):
             working = two["seconds"] * share / (math.prod(grid) / 2)
             model.append([f"{len(grid)}D", f"{share:,}", duration(working), duration(waiting)])
             model[-1].append(f"{waiting / (working + waiting):.1%}")
-    heads = ["Grid", "Ranks", "Ours", "PETSc's", "Ratio", "Our speed-up", "Its speed-up", "A further load"]
+    heads = ["Grid", "Ranks", "Our method", "Ours", "PETSc's", "Ratio", "Our speed-up", "Its speed-up"]
     return {
-        "petsc_times": table([*heads, "Our error", "Our estimate", "Its error"], times)
+        "petsc_mumps": beside_mumps(quick),
+        "petsc_times": table([*heads, "A further load", "Our error", "Our estimate", "Its error"], times)
         + f"\n\n{machine()} PETSc {metadata.version('petsc4py')}.",
         "petsc_memory": table(["Grid", "Solver", *(f"{n} rank{'s' * (n > 1)}" for n in RANKS)], memory),
         "petsc_reductions": table(

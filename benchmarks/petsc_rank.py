@@ -96,6 +96,7 @@ def theirs(A, load, answer, repeats):
 def ours(A, load, answer, repeats):
     seconds, result = timed(lambda: px.lstsq(A, load))
     found = {"peak": peak_bytes(), "error": error_of(result.x, answer), "estimate": result.error_estimate}
+    found["method"] = result.method
     found["seconds"] = min([seconds, *(timed(lambda: px.lstsq(A, load))[0] for _ in range(repeats - 1))])
     counts = Counter()
 
@@ -116,16 +117,16 @@ def ours(A, load, answer, repeats):
         patch.object(ranks.Ranks, "collectively", counted(ranks.Ranks.collectively, second_step)),
         patch.object(OnBlocks, "__call__", counted(OnBlocks.__call__, cycle)),
     ):
-        P = px.pinv(A)
+        P = px.pinv(A, inner="amg")
         P.solve(load)
         whole = counts.copy()
         found["again"] = timed(lambda: P.solve(load))[0]
         counts.clear()
         few = P.solve(load, rtol=1e-3).inner_iterations
-        fewer = counts.pop("reductions")
+        fewer = counts.pop("reductions", 0)
         many = P.solve(load).inner_iterations
     found |= {"cycles": whole["cycles"], "reductions": whole["reductions"], "iterations": many}
-    return found | {"each": (counts["reductions"] - fewer) / (many - few)}
+    return found | {"each": (counts["reductions"] - fewer) / max(many - few, 1)}
 
 
 def main(solver, repeats, *grid):

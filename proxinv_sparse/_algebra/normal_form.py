@@ -55,7 +55,7 @@ def symmetrising_weights(matrix: Matrix) -> ndarray | None:
     """
     if matrix.dtype.kind == "c" or matrix.is_hermitian:
         return None
-    if matrix.space.is_distributed:  # nobody has the graph to walk, so only a saddle point's sign is tried
+    if matrix.space.is_distributed:  # nobody has the graph, so only a saddle point's sign is tried
         signs, ones = np.where(matrix.multipliers, -1.0, 1.0), np.ones(matrix.held_shape[1])
         return signs if matrix.space.count(signs < 0) and matrix.rescaled(signs, ones).is_hermitian else None
     sample = sample_of(matrix.csr)

@@ -94,8 +94,8 @@ def _orders_in_parallel(matrix: DistributedMatrix) -> bool:
 def _key_of(matrix: DistributedMatrix, symmetric: bool) -> bytes:
     """Alike on a rank for matrices that can share an analysis."""
     rows, digest = matrix.full_rows, blake2b(bytes([symmetric]))
-    digest.update(np.ascontiguousarray(rows.indptr))
-    digest.update(np.ascontiguousarray(rows.indices))
+    digest.update(rows.indptr.tobytes())
+    digest.update(rows.indices.tobytes())
     return digest.digest()
 
 

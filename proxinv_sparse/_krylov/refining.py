@@ -1,4 +1,4 @@
-"""BiCGStab for a preconditioner that is all but exact. One application often suffices, and an iteration has two."""
+"""BiCGStab for a nearly exact preconditioner, which often needs only one of an iteration's two solves."""
 
 import numpy as np
 

@@ -48,7 +48,7 @@ class Role(Enum):
 @dataclass(frozen=True)
 class PetscWishes:
     prefix: str  #: of our PC in the options database
-    options: dict[str, str | None]  #: those that have it and are for a PC, without it
+    options: dict[str, str]  #: those that have it and are for a PC, without it
     pc: Any = None  #: the caller's own
     nearby: DistributedMatrix | None = None  #: near M, or near the matrix of its normal equations
     shell: Any = None  #: M, if it has only products

@@ -37,7 +37,7 @@ def tilt_by_units(side: NullSpace, sigma_min: float, units: Scaling) -> float | 
     is_outside = (units.columns != greatest)[:, None]
     if space.norm(projector.samples * is_outside) > _CONFINED * LEAST_SHARE:
         return None
-    # Cut off outside, a sample differs from a null vector by its range part. That is tiny, and so is its error.
+    # Cut off outside, a sample differs from a null vector by its range part, whose error is tiny.
     excess = projector.range_part(projector.samples * ~is_outside)
     error = 8 * EPS * projector.matrix.norm / sigma_min * space.norm(excess)
     return 2 * (space.norm(excess * is_outside) + error) / LEAST_SHARE

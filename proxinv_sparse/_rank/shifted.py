@@ -66,7 +66,7 @@ class ShiftedIteration(Projector):
             yield removed, self.rate * removed + noise
 
     def range_part(self, X: ndarray, tail: ndarray | None = None) -> ndarray:
-        """Of X + tail, with some null part beside it. It comes from M X, so a large null part rounds nothing."""
+        """Of X + tail, with some null part left. It comes from M X, so a large one rounds nothing."""
         image = self.matrix.precise_product(X)
         lost = -self.matrix.residual(image, X, precise=True)
         lost += 0.0 if tail is None else self.matrix.apply(tail)

@@ -33,7 +33,7 @@ _FROM_THE_KSP = {
 # With rtol=0 the solve goes on for as long as rounding allows.
 _TO_ROUNDING = blocks.EPS
 _NOT_NULL = (
-    "PETSc took the matrix's transposed null space out of the load, but its vectors are not null to rounding. "
+    "PETSc took the transposed null space out of the load, but its vectors are not null to rounding. "
     "Detach it: the solver finds the true one"
 )
 
@@ -118,7 +118,8 @@ class PETScSolver:
         reasons, (rtol, atol, _, _) = petsc().KSP.ConvergedReason, ksp.getTolerances()
         ksp.setIterationNumber(result.inner_iterations)
         ksp.setResidualNorm(result.residual_norm)
-        if not rtol and result.error_estimate < 1 and result.error_estimate * result.x.norm() <= atol:
+        estimate = result.error_estimate
+        if not rtol and estimate < 1 and estimate * petsc().Vec.norm(result.x) <= atol:
             ksp.setConvergedReason(reasons.CONVERGED_ATOL)
         elif rtol and result.converged:
             ksp.setConvergedReason(reasons.CONVERGED_RTOL)

@@ -1,7 +1,7 @@
 """Keep PETSc from changing the problem on its way to our solve.
 
-Before a KSP solves, PETSc may scale the matrix, let the PC swap in another system or plant a guess, and take an
-attached null space out of the load. Each would move x off the answer, or void its error estimate.
+Before a KSP solves, PETSc may scale the matrix, let the PC swap in another system or plant a guess, and take
+an attached null space out of the load. Each would move x off the answer, or void its error estimate.
 """
 
 from typing import Any

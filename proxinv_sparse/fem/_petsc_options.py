@@ -1,4 +1,4 @@
-"""A KSP's options, which must outlive their entries in the database: DOLFINx deletes them once they are set."""
+"""A KSP's options, which must outlive the database's entries: DOLFINx deletes those once they are set."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -18,7 +18,7 @@ def petsc() -> Any:
 
 
 def options_under(prefix: str) -> dict[str, str]:
-    """Those in the database, without the prefix. `getAll` alone gives a bare flag the next name as its value."""
+    """Without the prefix. `getAll` alone would give a bare flag the next option's name as its value."""
     database = petsc().Options(prefix)
     return {name: database.getString(name, "") for name in database.getAll()}
 
