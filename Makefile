@@ -12,7 +12,7 @@ PETSC_ENV := .venv-petsc
 PETSC_PYTHON ?= $(PETSC_ENV)/bin/python
 RANKS ?= 1 2 3 4
 
-.PHONY: demo test test-versions test-petsc lint docs bench bench-quick bench-petsc install install-dev install-petsc
+.PHONY: demo test test-versions test-torch test-petsc lint docs bench bench-quick bench-petsc install install-dev install-petsc
 
 demo: install
 	$(BIN)/proxinv solve data/neumann.mtx data/neumann_load.mtx -o demo-solution.npy
@@ -22,6 +22,10 @@ test: install-dev
 
 test-versions:
 	.ci/check_versions
+
+test-torch: .venv/.installed-torch
+	$(BIN)/python -c "import torch"
+	$(BIN)/python -m pytest tests/autodiff
 
 # Every rank runs the same tests. A deadlock ends as a timeout.
 test-petsc: install-petsc
@@ -68,6 +72,11 @@ install-dev: .venv/.installed-dev
 .venv/.installed-docs: pyproject.toml | .venv/.usable
 	$(BIN)/python -m pip install --editable ".[docs]"
 	@touch $@ .venv/.installed
+
+# On Linux, pip's default build of PyTorch takes gigabytes. Point PIP_EXTRA_INDEX_URL at the CPU builds.
+.venv/.installed-torch: .venv/.installed-dev
+	$(BIN)/python -m pip install "torch==2.13.0"
+	@touch $@
 
 $(PETSC_ENV)/.made: .ci/petsc-environment.yml
 	.ci/petsc_environment "$(CURDIR)/$(PETSC_ENV)"
