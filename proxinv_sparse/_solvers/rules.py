@@ -112,7 +112,7 @@ def _suited(system: System, energy: bool) -> Iterator[Solver]:
             yield PlainCG(system, energy, FEW_NULL_VECTORS if system.truncates else RIGID_MOTIONS)
         elif matrix is not None and not system.has_sparse_null:
             yield from (PreconditionedCG(system, kind, energy) for kind in _ITERATIVE)
-        if system.operator.by_rows is not None and not system.truncates:
+        if matrix is not None and not system.truncates:
             yield PlainCG(system, energy, awaits=not (system.has_sparse_null and inner == "cg"))
     if matrix is None:
         if not (system.truncates or system.operator.space.is_distributed):
