@@ -1,18 +1,18 @@
 """Krylov methods on an operator that is spread over ranks, with each of PETSc's preconditioners."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from .._krylov.bicgstab import BiCGStab
-from .._runtime.budget import Trial
 from .._krylov.minres import Minres
 from .._krylov.square import SquareStepper
 from .._preconditioners.petsc import PetscPreconditioner, Role
 from .._preconditioners.preconditioner import Prepared, Work
 from .._proximal.setup import Reusable, Setup
-from .._runtime.budget import Budget
-from .cg import CG, FEW_NULL_VECTORS, MANY_NULL_VECTORS, TRIAL_SECONDS
+from .._runtime.budget import Budget, Trial
+from .cg import CG, FEW_NULL_VECTORS, MANY_NULL_VECTORS, TRIAL_SECONDS, PlainCG
 from .solver import ByCG, Cost, Solver
 from .square_krylov import when_needed
 from .supplied import _lenient
@@ -22,6 +22,8 @@ from .system import System
 _SET_UP_PRODUCTS, _CYCLE_PRODUCTS = 500, 10
 # The iterations with GAMG. With the diagonal a mesh takes this many times the cube root of its size.
 _WITH_MULTIGRID, _WITH_THE_DIAGONAL = 20, 20
+# Without a basis, the probe and each load take this many runs of CG.
+_RUNS_WITHOUT_A_BASIS = 3
 # How many times as many applications each role takes.
 _SLOWDOWN = {Role.ENERGY: 1, Role.NORMAL: 1, Role.GENERAL: 2, Role.INDEFINITE: 10}
 # Multigrid takes the constant to be smooth. It is this much slower if most rows sum to this share of
@@ -40,6 +42,12 @@ def with_petsc(system: System, energy: bool) -> Iterator[Solver]:
             if system.operator.is_hermitian and kind.is_chosen:  # it may be indefinite, as an LU is
                 roles.append(Role.GENERAL)
             yield from (OnMatrixWithPC(system, kind, role) for role in roles if kind.suits(role))
+    if wishes and energy and system.operator.by_rows is not None and not system.truncates:
+        yield PlainOnRanks(system, energy, awaits=True)
+
+
+def _without_multigrid(system: System) -> Work:
+    return Work(0.0, 0.0, _WITH_THE_DIAGONAL * system.operator.shape[0] ** (1 / 3))
 
 
 def _cost(system: System, kind: PetscPreconditioner, role: Role, columns: int) -> Cost:
@@ -47,7 +55,7 @@ def _cost(system: System, kind: PetscPreconditioner, role: Role, columns: int) -
     if kind.inner == "amg":
         work = Work(_SET_UP_PRODUCTS * product, _CYCLE_PRODUCTS * product, _WITH_MULTIGRID)
     else:
-        work = Work(0.0, 0.0, _WITH_THE_DIAGONAL * system.operator.shape[0] ** (1 / 3))
+        work = _without_multigrid(system)
     iteration = product * (1 + (role is Role.NORMAL)) + work.application_seconds
     if kind.is_chosen or system.operator.by_rows is None:
         # This is less than any other solver costs. Those of equal cost are tried as they are listed.
@@ -66,6 +74,14 @@ def _is_constant_rough(system: System) -> bool:
     sums = matrix.apply(np.ones((matrix.held_shape[1], 1)))[:, 0]
     is_rough = (abs(sums) > _ROUGH * matrix.diagonal) & (np.diff(matrix.csr.indptr) > 1)
     return matrix.space.count(is_rough) > matrix.shape[0] / 2
+
+
+class PlainOnRanks(PlainCG):
+    """For a null space that is too large for a basis."""
+
+    def works(self, columns: int, budget: Budget) -> Iterator[Work]:
+        work = _without_multigrid(self.system)
+        yield replace(work, iterations=_RUNS_WITHOUT_A_BASIS * work.iterations)
 
 
 class CGWithPC(CG):

@@ -113,7 +113,7 @@ class OnMatrix(_WithFactor):
 
     def __init__(self, shared: _Shared, may_project: bool) -> None:
         super().__init__(shared)
-        self._may_project = may_project
+        self._may_project, self.needs_basis = may_project, not may_project
 
     def costs(self, columns: int, budget: Budget) -> Iterator[Cost]:
         """One that may not project is of use after one that did, if a basis is within reach."""
