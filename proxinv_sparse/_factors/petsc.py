@@ -27,8 +27,8 @@ _OPERATIONS, _LEAST_PIVOT = 1, 19
 _MINIMUM_DEGREE, _ITS_OWN_CHOICE, _IN_PARALLEL = 6, 7, 2
 _SHORT_OF_WORKSPACE, _SHORT_OF_MEMORY = (-8, -9, -14, -15, -17, -20), (-5, -7, -13, -19)
 
-# Pivots that must wait take room that no analysis foresees. These percentages are tried in turn.
-_SPARE_ROOM = 100, 400, 1600, 6400
+# Pivots that must wait take room that no analysis foresees. In percent: at first, and at the most.
+_FIRST_ROOM, _MOST_ROOM = 100, 10_000
 # One rank orders the graph of a matrix with up to this many entries. A larger one is ordered in parallel.
 _MOST_ENTRIES_ON_ONE_RANK = 5e7
 # An elimination gains this power of the number of ranks.
@@ -42,7 +42,10 @@ def has_mumps() -> bool:
 class Analysis:
     """The order of elimination for one pattern. It holds the factor of the latest values."""
 
-    def __init__(self, matrix: DistributedMatrix, symmetric: bool, prefix: str, dissects: bool) -> None:
+    def __init__(
+        self, matrix: DistributedMatrix, symmetric: bool, prefix: str, dissects: bool, room: int
+    ) -> None:
+        self.dissects, self.room = dissects, room
         self.key, self._kind = _key_of(matrix, symmetric), "Cholesky" if symmetric else "LU"
         space, mat = matrix.space, self._mat(matrix)
         pc = space.collectively(petsc().PC().create, space.comm)
@@ -53,7 +56,7 @@ class Analysis:
         space.collectively(pc.setFactorSetUpSolverType)
         self.factor = factor = pc.getFactorMatrix()
         factor.setMumpsIcntl(_ORDERING, _ITS_OWN_CHOICE if dissects else _MINIMUM_DEGREE)
-        factor.setMumpsIcntl(_SPARE_PERCENT, _SPARE_ROOM[0])
+        factor.setMumpsIcntl(_SPARE_PERCENT, room)
         if _orders_in_parallel(matrix):
             factor.setMumpsIcntl(_ANALYSIS, _IN_PARALLEL)
         orders = (None,) if symmetric else (None, None)
@@ -74,16 +77,15 @@ class Analysis:
         if (status := self.factor.getMumpsInfog(_STATUS)) < 0:
             raise RouteFailed(NO_MEMORY) if status in _SHORT_OF_MEMORY else Unstable
 
-    def eliminate(self, matrix: DistributedMatrix) -> None:
+    def eliminate(self, matrix: DistributedMatrix) -> bool:
+        """False if it ran out of room. PETSc will not try again on the same analysis."""
         space, factor = matrix.space, self.factor
         mat = self._values = self._mat(matrix)
-        for percent in _SPARE_ROOM:
-            factor.setMumpsIcntl(_SPARE_PERCENT, max(percent, factor.getMumpsIcntl(_SPARE_PERCENT)))
-            space.collectively(native.call, "MatFactorClearError", factor)
-            space.collectively(native.call, f"Mat{self._kind}FactorNumeric", factor, mat, None)
-            if factor.getMumpsInfog(_STATUS) not in _SHORT_OF_WORKSPACE:
-                break
+        space.collectively(native.call, f"Mat{self._kind}FactorNumeric", factor, mat, None)
+        if factor.getMumpsInfog(_STATUS) in _SHORT_OF_WORKSPACE:
+            return False
         self._require_success()
+        return True
 
 
 def _orders_in_parallel(matrix: DistributedMatrix) -> bool:
@@ -137,7 +139,7 @@ class SpreadFactor:
     def __init__(self, matrix: DistributedMatrix, symmetric: bool, prefix: str, analyses: Analyses) -> None:
         self._matrix, self._symmetric, self._prefix, self._analyses = matrix, symmetric, prefix, analyses
         spare = analyses.taken_for(matrix, symmetric)
-        self._analysis = spare or Analysis(matrix, symmetric, prefix, dissects=False)
+        self._analysis = spare or Analysis(matrix, symmetric, prefix, False, _FIRST_ROOM)
         self._is_ordered, self._is_made = spare is not None, False
 
     def _priced(self, fill: Fill) -> Cost:
@@ -160,7 +162,7 @@ class SpreadFactor:
     def _dissect(self, budget: Budget) -> None:
         budget.check()
         if not self._is_ordered:  # another solve may have come first
-            other = Analysis(self._matrix, self._symmetric, self._prefix, dissects=True)
+            other = Analysis(self._matrix, self._symmetric, self._prefix, True, _FIRST_ROOM)
             self._analysis = min(self._analysis, other, key=lambda one: one.fill.operations)
 
     def _fits(self) -> bool:
@@ -179,7 +181,12 @@ class SpreadFactor:
             raise RouteFailed(NO_MEMORY)
         if self._matrix.space.anywhere(cost.factor_seconds > budget.seconds_left + 1):  # it cannot be stopped
             raise OutOfTime
-        self._analysis.eliminate(self._matrix)
+        while not self._analysis.eliminate(self._matrix):
+            dissects, room = self._analysis.dissects, 4 * max(self._analysis.room, 25)
+            self._matrix.space.collectively(self._analysis.factor.destroy)
+            self._analysis = Analysis(self._matrix, self._symmetric, self._prefix, dissects, room)
+            if room > _MOST_ROOM or not self._fits():
+                raise RouteFailed(NO_MEMORY)
         self._analyses.in_use.append(self._analysis)
         self._vectors = self._matrix.space.collectively(self._analysis.factor.createVecs)
         self._is_made = True

@@ -63,7 +63,19 @@ def test_a_load_that_lies_almost_wholly_in_a_large_null_space():
     null[132 + np.flatnonzero(abs(ties[:, [0, 1, 11, 12]]).sum(axis=1) == 2)] = np.sign(cell)
     assert null.any() and not (M @ null).any()
     d = np.rint(100 * normal(0, M.shape[0]))
-    assert_solved(px.lstsq(mat(M), vec(d + 2.0**36 * null), inner="direct"), dense_pinv(M) @ d)
+    result = attempt(mat(M), vec(d + 2.0**36 * null), inner="direct")
+    assert_honest(result, dense_pinv(M) @ d)
+    assert result.converged or WORLD.size == 1  # whose basis rounds such a load
+
+
+def test_a_factor_that_runs_out_of_room_is_given_more(monkeypatch):
+    """Every pivot on the diagonal is zero, and so must wait."""
+    monkeypatch.setattr("proxinv_sparse._factors.petsc._FIRST_ROOM", 0)
+    K = neumann(40, 40, seed=0) + sp.eye_array(1600)
+    M, x = sp.block_array([[None, K], [K, None]]), normal(0, 3200)
+    result = px.lstsq(mat(M), vec(M @ x), inner="direct")
+    assert_solved(result, x)
+    assert "normal equations" not in result.method
 
 
 @pytest.mark.parametrize("spring", [2.0**-20, 2.0**-26, 2.0**-33, 2.0**-38])

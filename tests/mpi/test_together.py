@@ -112,12 +112,12 @@ def test_a_callback_on_one_rank_alone():
 def test_a_clock_that_runs_out_on_one_rank(looks, monkeypatch):
     ticks = itertools.count()
     monkeypatch.setattr(clock, "now", lambda: 1e6 * (LAST and next(ticks) > looks))
-    result = attempt(mat(M), vec(d), max_time=100.0, rtol=1e-13)
+    result = attempt(mat(M), vec(d), max_time=100.0, rtol=1e-13, inner="cg")
     assert WORLD.allgather(result.status) == [px.Status.BUDGET_EXHAUSTED] * WORLD.size
 
 
 def test_falling_short_warns_or_raises_on_every_rank():
-    P = px.pinv(mat(M), maxiter=1)
+    P = px.pinv(mat(M), maxiter=1, inner="cg")
     with pytest.warns(px.ConvergenceWarning):
         assert P.solve(vec(d)).status is px.Status.BUDGET_EXHAUSTED
     with pytest.raises(px.ConvergenceError):
