@@ -14,7 +14,6 @@ from .._algebra.distributed.matrix import DistributedMatrix
 from .._algebra.status import NotSemidefinite, RouteFailed
 from .._factors import backend
 from .._factors.petsc import SpreadFactor, has_mumps, least_cost
-from .._krylov.driver import Trial
 from .._krylov.refining import Refining
 from .._krylov.square import SquareStepper
 from .._krylov.stepper import CGStepper
@@ -22,7 +21,7 @@ from .._krylov.systems import EnergySystem, PrimalSystem
 from .._preconditioners.petsc import normal_matrix
 from .._preconditioners.preconditioner import Prepared
 from .._rank.search import null_constants
-from .._runtime.budget import Budget
+from .._runtime.budget import Budget, Trial
 from .._runtime.lazy import lazy
 from .cg import FEW_NULL_VECTORS, MANY_NULL_VECTORS, SECONDS_PER_PAIR, TRIAL_SECONDS
 from .solver import OUT_OF_THE_QUESTION, ByCG, ByShiftedFactor, Cost, Solver, Steps
