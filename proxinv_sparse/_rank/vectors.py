@@ -83,7 +83,7 @@ class Vectors:
 
     def lengths(self, block: ndarray | None = None) -> ndarray:
         block = self.block if block is None else block
-        if not self.shared and block.size:
+        if not self.shared and (block.size or self.space.is_distributed):
             return self.space.norms(np.ascontiguousarray(block))
         with np.errstate(under="ignore", over="ignore"):
             return np.sqrt(self.sums(abs(block) ** 2))
