@@ -13,9 +13,8 @@ from .._preconditioners.preconditioner import Prepared, Work
 from .._proximal.setup import Reusable, Setup
 from .._runtime.budget import Budget, Trial
 from .cg import CG, FEW_NULL_VECTORS, MANY_NULL_VECTORS, TRIAL_SECONDS, PlainCG
-from .solver import ByCG, Cost, Solver
+from .solver import Cost, Solver
 from .square_krylov import when_needed
-from .supplied import _lenient
 from .system import System
 
 # In products with M: the set-up of GAMG, and a cycle.
@@ -24,6 +23,8 @@ _SET_UP_PRODUCTS, _CYCLE_PRODUCTS = 500, 10
 _WITH_MULTIGRID, _WITH_THE_DIAGONAL = 20, 20
 # Without a basis, the probe and each load take this many runs of CG.
 _RUNS_WITHOUT_A_BASIS = 3
+# A PC that the caller chose gets this many iterations before it is weighed against a factor.
+_BENEFIT_OF_THE_DOUBT = 60
 # How many times as many applications each role takes.
 _SLOWDOWN = {Role.ENERGY: 1, Role.NORMAL: 1, Role.GENERAL: 2, Role.INDEFINITE: 10}
 # Multigrid takes the constant to be smooth. It is this much slower if most rows sum to this share of
@@ -76,6 +77,11 @@ def _is_constant_rough(system: System) -> bool:
     return matrix.space.count(is_rough) > matrix.shape[0] / 2
 
 
+def _trial(kind: PetscPreconditioner, against_rivals: Trial) -> Trial:
+    unasked = _BENEFIT_OF_THE_DOUBT * kind.is_chosen
+    return lambda spent, predicted: spent < unasked or against_rivals(spent, predicted)
+
+
 class PlainOnRanks(PlainCG):
     """For a null space that is too large for a basis."""
 
@@ -98,8 +104,8 @@ class CGWithPC(CG):
         budget.check()
         return self._kind.build(self._role)
 
-    def setup(self, columns: int, trial: Trial, budget: Budget) -> ByCG:
-        return super().setup(columns, _lenient(trial) if self._kind.is_chosen else trial, budget)
+    def trial(self, against_rivals: Trial) -> Trial:
+        return _trial(self._kind, against_rivals)
 
     def reusable(self, setup: Setup, budget: Budget) -> Reusable | None:
         """With new values the caller's PC is a new one, and is tested again."""
@@ -117,10 +123,13 @@ class OnMatrixWithPC(Solver):
     def costs(self, columns: int, budget: Budget) -> Iterator[Cost]:
         yield _cost(self.system, self._kind, self._role, columns)
 
+    def trial(self, against_rivals: Trial) -> Trial:
+        return _trial(self._kind, against_rivals)
+
     def setup(self, columns: int, trial: Trial, budget: Budget) -> SquareStepper:
         budget.check()
         kind, operator = self._kind, self.system.operator
-        forward, trial = kind.build(self._role), _lenient(trial) if kind.is_chosen else trial
+        forward = kind.build(self._role)
         method = Minres if self._role is Role.INDEFINITE else BiCGStab
         backward = forward if operator.is_hermitian else when_needed(lambda budget: kind.build_adjoint())
         return SquareStepper(method, operator, forward, backward, trial=trial)
