@@ -217,6 +217,7 @@ def test_the_options_that_change_the_answer(name, make):
     A, d, x0, inverse = make(M), normal(0, M.shape[0]), normal(1, M.shape[1]), dense_pinv(M)
     assert_solved(px.lstsq(A, vec(d), x0=vec(x0)), x0 + inverse @ (d - M @ x0))
     assert_solved(px.lstsq(A, vec(d), damp=0.3), np.linalg.solve(M.T @ M + 0.09 * np.eye(len(x0)), M.T @ d))
+    assert_solved(px.lstsq(A, vec(d), guess=vec(x0)), inverse @ d)
     assert_solved(px.lstsq(A, vec(d), mu=1e4), inverse @ d)
     assert_solved(px.lstsq(A, vec(d), inner="cg"), inverse @ d)
     noise = 0.5 * np.linalg.norm(d)
