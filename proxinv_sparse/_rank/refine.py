@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from .._algebra.blocks import EPS, TINY
+from .._algebra.distributed.echelon import echelon_form
 from .._algebra.gram import Gram
 from .._algebra.margins import CLEAR_ROUNDINGS, CORRECTION_MARGIN, SAMPLE_MARGIN, SAMPLES
 from .._algebra.matrix import Matrix
@@ -125,7 +126,7 @@ def well_conditioned(side: Side, V: Vectors, units: ndarray | None, least: int =
     """A basis of V / units with a well-conditioned Gram matrix, where V is refined after each elimination."""
     for _ in range(_MOST_ELIMINATIONS):
         basis = Basis(V if units is None else V.with_block(V.block / units))
-        if basis.condition <= _WELL_CONDITIONED or V.space.is_distributed:
+        if basis.condition <= _WELL_CONDITIONED:
             break
         V = _in_echelon_form(basis, side)
         V = normalised(V if units is None else V.with_block(V.block * units), side.units)
@@ -140,6 +141,8 @@ def well_conditioned(side: Side, V: Vectors, units: ndarray | None, least: int =
 def _in_echelon_form(basis: Basis, side: Side) -> Vectors:
     """Gaussian elimination on the largest entries. An SVD or Householder's QR would blur the small ones."""
     V = basis.vectors
+    if V.space.is_distributed:
+        return Vectors.dense(echelon_form(as_dense(V.columns), V.space), V.space)
     if not V.shared:
         return Vectors.dense(scipy.linalg.lu(V.block, permute_l=True, check_finite=False)[0])
     columns, groups = V.sparse.tocsc(), basis.overlapping()
@@ -165,7 +168,7 @@ def null_space(side: Side, V: Vectors, is_exact: bool, far_apart: bool, gain: fl
     V = well_conditioned(side, V, None, least).vectors
     if is_exact:
         V, correction, error = corrected(side, V, places, least)
-        if far_apart and (is_stray := _left_by_rounding(side, V, correction)).size:
+        if far_apart and V.space.anywhere((is_stray := _left_by_rounding(side, V, correction)).any()):
             is_exact, places = False, ~is_stray
     elif far_apart:
         places = side.significant(V.block)

@@ -27,6 +27,7 @@ from .cg import (
 from .factors import AugmentedFactor, NormalFactor, RectangularFactor, ShiftedFactor, SquareFactor
 from .petsc import with_petsc
 from .solver import Solver
+from .spread_factors import spread_factors
 from .square_krylov import KrylovOnMatrix, PlainBiCGStab
 from .supplied import supplied
 from .system import System
@@ -56,6 +57,9 @@ class Rules:
     @lazy
     def factors(self) -> Staged:
         system = self.system
+        if system.operator.space.is_distributed:
+            stages = zip((USUAL, FALLBACK), spread_factors(system.normal_form), strict=True)
+            return self._asked((stage, solver) for stage, solvers in stages for solver in solvers)
         if system.matrix is None:
             is_sought = system.options.inner != "cg" and not system.operator.is_only_real_linear
             return [(USUAL, self._entries)] if self._entries and is_sought else []
@@ -105,9 +109,9 @@ def _suited(system: System, energy: bool) -> Iterator[Solver]:
     matrix, inner = system.matrix, system.options.inner
     yield from with_petsc(system, energy)
     if energy:
-        if matrix is None:
+        if system.operator.by_rows is None:
             yield PlainCG(system, energy, FEW_NULL_VECTORS if system.truncates else RIGID_MOTIONS)
-        elif not system.has_sparse_null:
+        elif matrix is not None and not system.has_sparse_null:
             yield from (PreconditionedCG(system, kind, energy) for kind in _ITERATIVE)
         if matrix is not None and not system.truncates:
             yield PlainCG(system, energy, awaits=not (system.has_sparse_null and inner == "cg"))

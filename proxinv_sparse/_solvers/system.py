@@ -88,7 +88,7 @@ class System:
 
     @lazy
     def _symmetrised(self) -> "System | None":
-        matrix = self.matrix
+        matrix = self.operator.by_rows
         if (
             matrix is None
             or not self.square
@@ -97,8 +97,8 @@ class System:
         ):
             return None
         symmetric = matrix.rescaled(weights, ones := np.ones(weights.size))
-        units = Scaling.of(symmetric).units(symmetric) or Scaling(ones, ones)
-        return self._in_units(Scaling(weights * units.rows, units.columns))
+        units = Scaling.of(symmetric).units(symmetric) or Scaling(ones, ones, matrix.space)
+        return self._in_units(Scaling(weights * units.rows, units.columns, matrix.space))
 
     @property
     def rescaled(self) -> "System":
@@ -147,6 +147,8 @@ class System:
     @property
     def product_seconds(self) -> float:
         """An operator's is a guess, since no clock is read."""
+        if self.matrix is None and (spread := self.operator.by_rows) is not None:
+            return spread.product_seconds
         return 3e-5 + 1e-8 * sum(self.operator.shape) if self.matrix is None else product_seconds(self.matrix)
 
     @lazy

@@ -17,6 +17,12 @@ def petsc() -> Any:
     return import_extra("petsc4py.PETSc", "petsc", "A solve in PETSc")
 
 
+def options_under(prefix: str) -> dict[str, str]:
+    """Without the prefix. `getAll` alone would give a bare flag the next option's name as its value."""
+    database = petsc().Options(prefix)
+    return {name: database.getString(name, "") for name in database.getAll()}
+
+
 def is_unsupported(error: Exception) -> bool:
     return isinstance(error, petsc().Error) and error.ierr in _UNSUPPORTED
 
