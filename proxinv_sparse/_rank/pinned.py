@@ -35,7 +35,9 @@ def pinned_setup(
     """For K, or for the tall A of a Gram matrix. `units` are those of K if they are far apart."""
     pinned = _Pinned(K, found, units, solves, budget)
     setup = pinned.of_gram(K.A) if isinstance(K, Gram) else pinned.of_matrix()
-    return setup if found.is_clear and not _keeps_what_norms_drop(K, found) else replace(setup, failure=CROWDED)
+    return (
+        setup if found.is_clear and not _keeps_what_norms_drop(K, found) else replace(setup, failure=CROWDED)
+    )
 
 
 def _keeps_what_norms_drop(K: Operator, found: Decomposition) -> bool:
