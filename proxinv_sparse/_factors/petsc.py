@@ -18,8 +18,10 @@ from .._algebra.distributed.petsc import OnBlocks, petsc
 from .._algebra.status import NO_MEMORY, RouteFailed, Unstable
 from .._runtime.budget import Budget, OutOfTime
 from .._runtime.memory import available_memory
-from .backend import DISSECTION_GAIN, Cost, Fill
+from .backend import Cost, Fill
 
+# The least share of the fill of minimum degree that nested dissection is likely to leave.
+_DISSECTION_GAIN = Fill(0.6, 0.3)
 # MUMPS's ICNTL, INFOG and RINFOG by their numbers in its manual, and then some of their values.
 _ORDERING, _SPARE_PERCENT, _ANALYSIS = 7, 14, 28
 _STATUS, _NEGATIVE_PIVOTS, _MEGABYTES_A_RANK, _ENTRIES = 1, 12, 16, 20
@@ -151,7 +153,7 @@ class SpreadFactor:
         if self._is_made:
             yield replace(cost, factor_seconds=0.0)
             return
-        hoped = self._priced(self._analysis.fill.times(DISSECTION_GAIN))
+        hoped = self._priced(self._analysis.fill.times(_DISSECTION_GAIN))
         seconds = hoped.factor_seconds + _analysis_seconds(matrix.shape[0], matrix.count, dissects=True)
         if not self._is_ordered and seconds < cost.factor_seconds:
             yield Cost(seconds, hoped.solve_seconds, is_final=False)

@@ -168,7 +168,7 @@ def null_space(side: Side, V: Vectors, is_exact: bool, far_apart: bool, gain: fl
     V = well_conditioned(side, V, None, least).vectors
     if is_exact:
         V, correction, error = corrected(side, V, places, least)
-        if far_apart and V.space.anywhere((is_stray := _left_by_rounding(side, V, correction)).any()):
+        if far_apart and V.space.count(is_stray := _left_by_rounding(side, V, correction)):
             is_exact, places = False, ~is_stray
     elif far_apart:
         places = side.significant(V.block)
