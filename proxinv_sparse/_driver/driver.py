@@ -121,12 +121,12 @@ class Driver:
                 continue
             taken, attempted = len(outcome.history), True
             pending = self._attempt(setup, block, goal, replace(budget, trial=search.trial), outcome, pending)
-            block = _carrying(block, outcome, goal)
             ends = set(outcome.ends[pending])
             if not ends or OUT_OF_BUDGET in ends or goal.follows_paper:
                 return
             if goal.rtol < 2 * EPS:  # no other set-up could meet that either
                 return
+            block = _carrying(block, outcome, goal)
             budget = budget.at_most(
                 budget.iterations - sum(one.inner_iterations for one in outcome.history[taken:])
             )

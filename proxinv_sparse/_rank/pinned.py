@@ -72,11 +72,13 @@ class _Pinned:
         K, inverse, right, left = self.K, self.found.inverse, self.right, self.left
         forward = partial(_between, inverse, left.projector, right.projector)
         backward = partial(_between, inverse.adjoint, right.projector, left.projector)
-        contraction = self._contraction(forward)
+        contraction, norm = self._contraction(forward), self.inverse_norm
+        if self.is_singular and self.units is None:  # a body that is held at its pins is far softer than M†
+            norm = min(norm, blocks.norm(forward(K.adjoint.random(2, "inverse"))) / LEAST_SHARE)
         return Setup(
             self._stepper(K, forward, contraction, self.scaling, left, right),
             self._stepper(K.adjoint, backward, contraction, self.scaling.oriented(True), right, left),
-            sigma_min=1 / self.inverse_norm,
+            sigma_min=1 / max(norm, 1 / K.norm),
             right=right,
             left=left,
             componentwise_margin=0.0 if self.is_singular else 1 / (self.norm * _magnitude(K, self.scaling)),
