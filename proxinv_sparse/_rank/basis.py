@@ -193,21 +193,25 @@ class OrthonormalBasis(Basis):
 class DependentBasis(Projector):
     """Sparse vectors, such as the columns of a discrete gradient, that may be too many for a factor."""
 
+    is_exact = True
+
     def __init__(self, vectors: Matrix, solve_gram: Callable[[ndarray, ndarray, Budget], ndarray]) -> None:
         """`solve_gram` reaches half the working precision, or else the residuals that it is given."""
         self.vectors, self._solve_gram = vectors, solve_gram
 
     def remove(self, X: ndarray, budget: Budget = UNLIMITED) -> ndarray:
-        negligible = blocks.EPS / 50 * blocks.norms(X)  # well under the rounding of VᴴX
-        amounts = self._solve_gram(self.vectors.adjoint.apply(X), negligible, budget)
-        return self.vectors.apply_add(amounts, -1.0, X, 1.0, out=X)
+        adjoint = self.vectors.adjoint
+        negligible = blocks.EPS / 50 * blocks.norms(adjoint.magnitudes(X))  # well under the rounding of VᴴX
+        amounts = self._solve_gram(adjoint.apply(X), negligible, budget)
+        X[:] = self.vectors.residual(X, amounts, precise=True)
+        return X
 
 
 class Joined(Projector):
     """Null spaces that are orthogonal to one another."""
 
     def __init__(self, *parts: Projector) -> None:
-        self.parts = parts
+        self.parts, self.is_exact = parts, all(part.is_exact or not part for part in parts)
 
     def remove(self, X: ndarray, budget: Budget = UNLIMITED) -> ndarray:
         for part in self.parts:

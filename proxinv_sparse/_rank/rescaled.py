@@ -34,6 +34,8 @@ from .vectors import Vectors, as_dense
 _ACCURACY = 1e-7
 # A basis that the scaling leaves no further than this from the null space is tried before it is refined.
 _ROUGH_BASIS = 1e-9
+# A pass of an exact projector leaves at most this share of what it moved.
+_LEFT_BY_A_PASS, _MOST_PASSES = 1e-4, 4
 
 
 @dataclass(frozen=True)
@@ -61,11 +63,26 @@ class RescaledStepper:
         null_parts = self.units.rows[:, None] * (probes - self.left.removed_from(probes))
         return min(self.units.greatest[0], self.E.space.norm(null_parts) / LEAST_SHARE)
 
+    def _balanced_exactly(self, residual: Residual, budget: Budget) -> tuple[ndarray, ndarray]:
+        """R (I - Π) r with its error. R may magnify what a pass leaves, so they go on until that is rounding."""
+        assert self.left is not None
+        norms, rows = self.E.space.norms, self.units.rows[:, None]
+        balanced = self.left.remove(residual.value.copy(), budget)
+        if residual.tail is not None:
+            balanced += residual.tail()
+        for _ in range(_MOST_PASSES):
+            before, data = rows * balanced, rows * self.left.remove(balanced, budget)
+            if ((moved := norms(before - data)) <= _ACCURACY * norms(data)).all():
+                break
+        return data, _LEFT_BY_A_PASS * moved + 4 * EPS * norms(data)
+
     def step(self, residual: Residual, shift: float, rule: Rule, budget: Budget) -> InnerStep:
         space, rows, columns = self.E.space, self.units.rows[:, None], self.units.columns[:, None]
         greatest, tail, data = self.units.greatest[1], residual.tail, rows * residual.value
         noise = np.zeros(data.shape[1])
-        if self.left:
+        if self.left and self.left.is_exact:
+            (data, noise), tail = self._balanced_exactly(residual, budget), None
+        elif self.left:
             balanced, tail, noise = self.left.removed_from(residual.value, budget), None, space.norms(data)
             data = rows * balanced
             noise = 4 * EPS * (noise + space.norms(data)) + EPS * self._null_gain * space.norms(balanced)
@@ -195,6 +212,8 @@ class _Lift:
                 min(shortest, sizes[-1]),
             )
         projector = pieces if short is None else Joined(short, pieces)
+        if projector.is_exact and not self.rounding:
+            return NullSpace(True, projector, angle)
         if found.is_guess and short is None and not self.rounding and are_null(self.M, block).all():
             # The rounding of each entry stays where that entry is.
             reach = space.norm(columns * pieces.vectors.block)

@@ -165,6 +165,10 @@ class Chooser:
             for other in self._offers:
                 other.stage = min(other.stage, offer.stage) if other.solver.inner == "direct" else other.stage
         if given_up is not None:
+            for weaker in self._offers if offer.solver.inner == "amg" else ():
+                if weaker.solver.inner == "cg" and weaker.solver.energy == offer.solver.energy:
+                    # Multigrid smooths as well, so where it is slow an iteration without it is no quicker.
+                    weaker.cost = weaker.cost._replace(seconds=max(weaker.cost.seconds, given_up.seconds))
             # Doubling the cost each time keeps two slow solvers from taking turns for ever.
             offer.cost = offer.cost._replace(seconds=max(given_up.seconds, 2 * offer.cost.seconds))
             offer.stage, offer.trials = max(offer.stage, given_up.stage), offer.trials + 1
