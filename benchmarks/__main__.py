@@ -14,6 +14,7 @@ from .headlines import headlines
 from .measure import ROOT
 
 SECTIONS = [
+    "answers",
     "one_load",
     "many_columns",
     "repeated",

@@ -60,27 +60,27 @@ def best_and_worst(entries):
 
 
 def one_load(rows, *_):
-    """The largest problem of each family, and our worst case."""
-    entries = races(rows)
-    largest = list({race.row["Problem"]: race for race in entries}.values())
-    worst = max(entries, key=lambda race: race.ratio)
-    return [race.cells("{Problem}") for race in largest + [worst] * (worst not in largest)]
+    """Our best case and our worst."""
+    return [race.cells("One solve, {Problem}") for race in best_and_worst(races(rows))]
 
 
 def many_columns(rows, *_):
-    return [race.cells("{Columns} columns of the inverse, {Problem}") for race in best_and_worst(races(rows))]
+    """The median case."""
+    ordered = sorted(races(rows), key=lambda race: race.ratio)
+    return [ordered[len(ordered) // 2].cells("{Columns} columns of the inverse, {Problem}")]
 
 
 def repeated(grids, *_):
-    return [race.cells("One more load, {Problem}") for race in best_and_worst(races(grids))]
+    """Our worst case."""
+    return [max(races(grids), key=lambda race: race.ratio).cells("One more load, {Problem}")]
 
 
 def applications(rows, means, *_):
-    picked = [race.cells("{Kind}") for race in best_and_worst(races(rows))]
-    for row in means:
-        work, mean = f"{row['Kinds']} kinds of matrix, mean", row["Ours / peer, geometric mean"]
-        picked.append([work, row["Unknowns"], "", "SciPy or PyAMG, tuned to each", "", two_digits(mean)])
-    return picked
+    """Our worst case, any failure, and the mean at the largest size."""
+    worst = [race.cells("One solve, {Kind}") for race in best_and_worst(races(rows))[1:]]
+    row = means[-1]
+    work, mean = f"{row['Kinds']} kinds of matrix, mean", two_digits(row["Ours / peer, geometric mean"])
+    return [*worst, [work, row["Unknowns"], "", "SciPy or PyAMG, tuned to each", "", mean]]
 
 
 def matrices(groups, *_):
