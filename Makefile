@@ -15,7 +15,7 @@ RANKS ?= 1 2 3 4
 .PHONY: demo test test-versions test-torch test-petsc lint docs bench bench-quick bench-petsc install install-dev install-petsc
 
 demo: install
-	$(BIN)/proxinv solve data/neumann.mtx data/neumann_load.mtx -o demo-solution.npy
+	$(BIN)/python docs/examples/demo.py
 
 test: install-dev
 	$(BIN)/python -m pytest

@@ -19,7 +19,7 @@ def insulated_plate(side):
 
 
 def run(plan):
-    problem = insulated_plate(12 if plan.quick else 60)
+    problem = insulated_plate(12 if plan.quick else 40)
     M, (d, answer) = problem.matrix, problem.load_and_answer()
     solvers = {
         "`scipy.sparse.linalg.spsolve`": lambda: spsolve(M, d),

@@ -80,6 +80,13 @@ def test_the_readmes_picture(tmp_path, monkeypatch):
     assert imread(tmp_path / "picture.png").std() > 0.1
 
 
+def test_the_demo(capsys):
+    found = runpy.run_path(str(ROOT / "docs/examples/demo.py"), run_name="__main__")
+    assert found["result"].converged and found["block"].converged and "multigrid" in capsys.readouterr().out
+    assert all(step.inner_error <= step.inner_tolerance for step in found["steps"])
+    assert found["error_of"](found["steps"][-1].x, found["exact"]) < 1e-6
+
+
 def test_the_headlines_are_those_of_the_tables():
     assert pages.read("headlines") == headlines.headlines(), "run python -m benchmarks.headlines"
 
