@@ -20,10 +20,11 @@ def error_of(x, answer):
     return np.max(np.linalg.norm(x - answer, axis=0) / np.linalg.norm(answer, axis=0))
 
 
+rows, columns = G.shape
 print(f"""\
 1. A least-squares solve
 
-We recover {G.shape[1]} heights on a grid from {G.shape[0]} noisy differences between neighbours. No heights fit
+We recover {columns} heights on a grid from {rows} noisy differences between neighbours. No heights fit
 them all, and adding a constant changes nothing, so the matrix G is tall and singular.
 The solver is told neither.
 """)
@@ -37,9 +38,9 @@ print(f"""\
 2. The method, step by step
 
 Each proximal step solves (G'G + I/mu) dx = G'(d - G x), here by CG with mu = 1000. CG stops early,
-once Luque's rule allows the error that it leaves. The rule tightens as the steps get shorter.
+once Luque's rule allows its bound on the error. The rule tightens as the steps get shorter.
 
-    step   length of dx   error allowed   error left   CG iterations   true error of x""")
+    step   length of dx   error allowed   CG's bound   CG iterations   true error of x""")
 steps = list(px.proximal_steps(G, slopes, inner="cg", mu=1000, criterion=px.Luque(eps=0.1), maxiter=5))
 for step in steps:
     inexactness = f"{step.inner_tolerance:16.1e}{step.inner_error:13.1e}{step.inner_iterations:16}"
