@@ -127,6 +127,13 @@ def combinations(X: ndarray, weights: ndarray) -> ndarray:
     return out
 
 
+def gram(X: ndarray, Y: ndarray) -> ndarray:
+    """XᴴY, likewise."""
+    rows = max(1024, _UNSHARED_PRODUCTS // max(X.shape[1] * Y.shape[1], 1))
+    stretches = (slice(start, start + rows) for start in range(rows, X.shape[0], rows))
+    return sum((X[part].conj().T @ Y[part] for part in stretches), X[:rows].conj().T @ Y[:rows])
+
+
 def take(X: ndarray, picked: ndarray) -> ndarray:
     """A block of the columns numbered `picked`."""
     return X.take(picked, axis=-1)

@@ -85,7 +85,7 @@ class Space:
 
     def gram(self, X: ndarray, Y: ndarray) -> ndarray:
         """XᴴY"""
-        return self.total(X.conj().T @ Y)
+        return self.total(blocks.gram(X, Y))
 
     def norm(self, X: ndarray) -> float:
         """The largest column norm."""

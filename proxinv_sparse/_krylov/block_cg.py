@@ -13,7 +13,7 @@ import scipy.linalg
 from numpy import ndarray
 
 from .._algebra import blocks
-from .._algebra.blocks import EPS
+from .._algebra.blocks import EPS, combinations
 from .method import KrylovMethod
 from .null_tracer import NullTracer
 from .systems import System
@@ -31,7 +31,7 @@ _DEEPEST_FALL = 1e-36
 
 
 class BlockCG(KrylovMethod):
-    ends_together = True
+    ends_together, longest_stride = True, 4
 
     def __init__(self, system: System) -> None:
         super().__init__(system.space, system.width)
@@ -61,17 +61,19 @@ class BlockCG(KrylovMethod):
         if xi is None:
             return self._mark_stuck(True)
         lengths = xi @ self._weights
-        system.solution += P @ lengths
+        system.solution += combinations(P, lengths)
         if self._tracer is not None:
             self._tracer.advance(lengths, space.norms(P))
         self._descend(image, xi)
-        np.matmul(self._basis, self._weights, out=system.gradient)
         if system.factored:
             np.subtract(system.recurred, image @ lengths, out=system.recurred)
             system.misfit_squares = space.dots(system.recurred, system.recurred)
         system.solution_squares = space.dots(system.solution, system.solution)
-        self._rho = system.precondition(first=True)
+        self._rho = system.gradient_squares = (abs(self._weights) ** 2).sum(axis=0)  # W is orthonormal
         return self._mark_stuck(not self._basis.shape[1] or self._has_diverged())
+
+    def _gradient(self) -> ndarray:
+        return combinations(self._basis, self._weights)
 
     def _mark_stuck(self, broken: bool) -> bool:
         floor = np.maximum(self.system.gradient_noise() ** 2, _DEEPEST_FALL * self._first_rho)
@@ -102,14 +104,15 @@ class BlockCG(KrylovMethod):
 
     def _descend(self, image: ndarray, xi: ndarray) -> None:
         """The next W, P and C."""
-        adjoint, source = self.system.operator.adjoint, image @ xi
+        adjoint, source = self.system.operator.adjoint, combinations(image, xi)
         if self._preimage is None:
             gradients = self._basis - (adjoint.apply(source) if self.system.factored else source)
         else:
             source = self._preimage - source
             gradients = adjoint.apply(source)
         self._basis, zeta, inverse = self._factored(gradients, _DEPENDENT)
-        self.directions = self._basis + self.directions @ zeta.conj().T
+        self.directions = combinations(self.directions, zeta.conj().T)
+        self.directions += self._basis
         self._weights = zeta @ self._weights
         if self._preimage is not None:
             self._preimage = source @ inverse
@@ -127,7 +130,7 @@ class BlockCG(KrylovMethod):
         squares, V = np.linalg.eigh(gram * np.outer(scales, scales))
         if squares[0] * _WELL_CONDITIONED**2 > max(squares[-1], 1.0):
             values = np.sqrt(squares)
-            W = G @ (scales[:, None] * V / values)
+            W = combinations(G, scales[:, None] * V / values)
         else:
             Q, R = self.space.qr(G * scales)
             U, values, Vh = scipy.linalg.svd(R, full_matrices=False, lapack_driver="gesvd")
@@ -140,6 +143,8 @@ class BlockCG(KrylovMethod):
     def rounding_errors(self) -> tuple[ndarray, ndarray]:
         """Mixing directions magnifies rounding by no known amount, so its effect is measured."""
         system = self.system
+        if not system.factored:
+            system.gradient[:] = self._gradient()
         error, drift = system.rounding_errors(0, np.zeros(system.width))
         system.multiply(system.solution, system.solution_squares)
         mismatch = self.space.norms(self._start - system.image - system.recurred)
@@ -149,7 +154,7 @@ class BlockCG(KrylovMethod):
             strayed = self.space.norms(system.solution - null_space.removed_from(system.solution))
             extra_error, extra_drift = extra_error + strayed, extra_drift + strayed
         if system.factored:
-            recurred = system.gradient.copy()
+            recurred = self._gradient()
             system.update_gradient()
             extra_error += system.effect_of_gradient(self.space.norms(system.gradient - recurred))
         return error + extra_error, drift + extra_drift

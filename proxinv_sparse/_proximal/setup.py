@@ -44,6 +44,7 @@ class Reusable:
     most_iterations: float  #: beyond these a new set-up is cheaper
     inner: str = "direct"
     method: str = "CG with the factor of earlier values"
+    diagonal: ndarray | None = None  #: of the semidefinite matrix that it was made for
 
 
 @dataclass(frozen=True)

@@ -72,7 +72,8 @@ class CG(Solver):
     def reusable(self, setup: Setup, budget: Budget) -> Reusable | None:
         if setup.reusable is None or self.inner == "cg":
             return None
-        return replace(setup.reusable, inner=self.inner, method=self.method)
+        diagonal = self.system.operator.semidefinite_diagonal if self.energy and self.system.matrix else None
+        return replace(setup.reusable, inner=self.inner, method=self.method, diagonal=diagonal)
 
 
 class PlainCG(CG):

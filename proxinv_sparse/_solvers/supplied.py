@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._algebra.matrix import Matrix
+from .._algebra.matrix import Matrix, without_zeros
 from .._algebra.operator import Operator
 from .._krylov.bicgstab import BiCGStab
 from .._krylov.square import SquareStepper
@@ -22,6 +22,8 @@ from .system import SolverOptions, System
 _BENEFIT_OF_THE_DOUBT = 60
 # What probe and data take with a nearby matrix's factor, and the more with multigrid on it or its square.
 _NEARBY_ITERATIONS, _INEXACT_SLOWDOWN, _SQUARED_SLOWDOWN = 40, 2.5, 100
+# Values that have drifted apart by this factor cost a hierarchy more iterations than a new one is worth.
+_MOST_DRIFT = 1.5
 
 
 def supplied(system: System) -> list[Solver]:
@@ -36,7 +38,7 @@ def supplied(system: System) -> list[Solver]:
             if options.nearby
             else []
         )
-    if options.reusable is not None and (system.semidefinite or not options.reusable.energy):
+    if options.reusable is not None and _may_serve(options.reusable, system):
         found.append(Reused(system, options.reusable))
     if options.nearby is not None:
         if system.semidefinite and options.nearby.semidefinite_diagonal is not None:
@@ -50,6 +52,16 @@ def supplied(system: System) -> list[Solver]:
     if options.of_normal is not None and options.of_normal.shape[0] == min(system.operator.shape):
         found.append(OfNormalEquations(system, options.of_normal))
     return found
+
+
+def _may_serve(old: Reusable, system: System) -> bool:
+    """A hierarchy is quick to rebuild, so it is not even tried where the diagonal shows that it has aged."""
+    if old.energy and not system.semidefinite:
+        return False
+    if old.diagonal is None or system.matrix is None:
+        return True
+    changes = np.log(without_zeros(system.matrix.semidefinite_diagonal) / without_zeros(old.diagonal))
+    return bool(np.ptp(np.quantile(changes, [0.01, 0.99])) <= np.log(_MOST_DRIFT))
 
 
 class _Supplied(Solver):
