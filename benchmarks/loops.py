@@ -60,7 +60,9 @@ def row(name, shape, steps):
     matrices, answers = zip(*history, strict=True)
     ways = {}, {"updates": True, "guesses": True}, {"updates": True, "guesses": True, "verify": False}
     runs = [timed(lambda way=way: loop(matrices, load, **way), most=1) for way in ways]
-    error = max(checked(x, answer, _RTOL) for _, found in runs for x, answer in zip(found, answers, strict=True))
+    error = max(
+        checked(x, answer, _RTOL) for _, found in runs for x, answer in zip(found, answers, strict=True)
+    )
     peer = None
     if len(shape) == 2:  # in three dimensions it would take many minutes
         options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
@@ -72,12 +74,23 @@ def row(name, shape, steps):
 
 def run(plan):
     steps = 4 if plan.quick else 50
-    cases = {"2D heat sink": (40 if plan.quick else 250,) * 2, "3D heat sink": (12 if plan.quick else 40,) * 3}
-    header = ["Design", "Unknowns", "Fresh", "`update` and `guess`", "And `verify=False`", "Speed-up", "`splu`"]
+    cases = {
+        "2D heat sink": (40 if plan.quick else 250,) * 2,
+        "3D heat sink": (12 if plan.quick else 40,) * 3,
+    }
+    header = [
+        "Design",
+        "Unknowns",
+        "Fresh",
+        "`update` and `guess`",
+        "And `verify=False`",
+        "Speed-up",
+        "`splu`",
+    ]
     rows = [row(name, shape, steps) for name, shape in cases.items()]
     method = (
-        f"Each loop solves the {steps} matrices of one topology optimisation by multigrid, at `rtol={_RTOL:g}`. "
-        "The guess is the temperature of the step before. The speed-up is that of the last way over the first, "
-        "and the error is the worst of any step."
+        f"Each loop solves the {steps} matrices of one topology optimisation by multigrid, at "
+        f"`rtol={_RTOL:g}`. The guess is the temperature of the step before. The speed-up is that of the last "
+        "way over the first, and the error is the worst of any step."
     )
     return f"{table([*header, 'True error'], rows)}\n\n{method}"

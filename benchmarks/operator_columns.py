@@ -30,7 +30,7 @@ def line(cells):
 
 
 def neumann_problem(cells):
-    """The operator on the unit square, and a function that gives its pseudo-inverse's answers by eigenvectors."""
+    """The operator on the unit square, and a function that solves with it by eigenvectors."""
     mass, stiffness = line(cells)
     values, modes = scipy.linalg.eigh(stiffness, np.diag(mass))
     sums = values[:, None] + values
@@ -56,14 +56,14 @@ def row(cells, count):
     ours, X = timed(lambda: px.pinv(operator, structure="psd", inner="cg").columns(picked), most=2)
     checked(X, np.column_stack(answers))
     stops = [cg_iterations(operator, *pair) for pair in zip(loads, answers, strict=True)]
-    theirs, _ = timed(lambda: [cg(operator, d, rtol=0, maxiter=k) for d, k in zip(loads, stops, strict=True)], most=2)
+    theirs, _ = timed(
+        lambda: [cg(operator, d, rtol=0, maxiter=k) for d, k in zip(loads, stops, strict=True)], most=2
+    )
     return shown([f"{size:,}", count, duration(ours), duration(theirs), f"{ours / theirs:.2f}"])
 
 
-def run(plan):
-    rows = [row(cells, count) for cells in ((4,) if plan.quick else (16, 32)) for count in (8, 64)]
-    method = (
-        f"The operator is the singular Laplacian of spectral elements of degree {_DEGREE}, applied one vector at a "
-        'time. We use `inner="cg"` and pay for the probe. SciPy gets balanced loads, and is told when to stop.'
-    )
-    return f"{table(['Unknowns', 'Columns', 'Ours', 'Loop of `cg`', 'Ours / SciPy'], rows)}\n\n{method}"
+        def run(plan): rows = [row(cells, count) for cells in ((4,) if plan.quick else (16, 32)) for count in
+        (8, 64)] method = ( f"The operator is the singular Laplacian of spectral elements of degree {_DEGREE},
+        applied one vector at a " 'time. We use `inner="cg"` and pay for the probe. SciPy gets balanced loads,
+        and is told when to stop.' ) return f"{table(['Unknowns', 'Columns', 'Ours', 'Loop of `cg`', 'Ours /
+        SciPy'], rows)}\n\n{method}"

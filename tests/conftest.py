@@ -1,4 +1,7 @@
-"""Fixtures for the factor back ends."""
+"""Fixtures that the tests of several layers share."""
+
+import signal
+import threading
 
 import pytest
 
@@ -8,6 +11,8 @@ from proxinv_sparse._factors.matched import Matched
 from proxinv_sparse._factors.superlu import SuperLU
 from proxinv_sparse._solvers import factors, rules
 from proxinv_sparse._solvers.square_krylov import KrylovOnMatrix
+
+pytest.register_assert_rewrite("builders")
 
 
 def pytest_generate_tests(metafunc):
@@ -61,3 +66,13 @@ def failing_factors(monkeypatch):
     _wrap_factors(monkeypatch, fail)
     monkeypatch.setattr(factors, "pivoted_factor", lambda *args, **_: fail(None, None, *args))
     return attempts
+
+
+@pytest.fixture
+def press_ctrl_c():
+    """Callable from any thread. A shell may have started the tests with the signal ignored."""
+    if not hasattr(signal, "pthread_kill"):
+        pytest.skip("the platform cannot signal a thread")
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    signal.signal(signal.SIGINT, handler)

@@ -23,9 +23,9 @@ def error_of(x, answer):
 print(f"""\
 1. A least-squares solve
 
-We recover {G.shape[1]} heights on a grid from {G.shape[0]} noisy differences between neighbours. No heights fit
-them all, and adding a constant changes nothing, so the matrix G is tall and singular.
-The solver is told neither.
+We recover {G.shape[1]} heights on a grid from {G.shape[0]} noisy differences between neighbours. No heights
+fit them all, and adding a constant changes nothing, so the matrix G is tall and singular. The solver is told
+neither.
 """)
 result = px.lstsq(G, slopes)
 print(f"""\

@@ -37,7 +37,8 @@ CORRECTION_MARGIN = 4.0
 #: The effect of rounding is sampled this many times, and the largest is multiplied by the margin, since all
 #: samples may happen to be small.
 SAMPLES, SAMPLE_MARGIN = 3, 8.0
-#: A product shows an error only through its own rounding, which may cancel it. So it is taken at these scales.
+#: A product shows an error only through its own rounding, which may cancel it. So it is taken at these
+#: scales.
 ROUNDING_SCALES = 1.0, 0.7390851332151607, 1.3247179572447460
 #: Those samples carry the error itself as well as the rounding, and so need a smaller margin.
 PRODUCT_MARGIN = 4.0

@@ -51,7 +51,8 @@ def with_zero_columns(tall: Matrix, kept: ndarray) -> Matrix:
 def symmetrising_weights(matrix: Matrix) -> ndarray | None:
     """Factors for the rows, signs included, that make a real unsymmetric matrix symmetric, if there are any.
 
-    They undo a scaling of its columns too, since D⁻¹(A D) is symmetric if A is, up to a scaling of both sides.
+    They undo a scaling of its columns too, since D⁻¹(A D) is symmetric if A is, up to a scaling of both
+    sides.
     """
     if matrix.dtype.kind == "c" or matrix.is_hermitian:
         return None

@@ -120,7 +120,8 @@ class NoAdjoint(TypeError):
     def __init__(self) -> None:
         super().__init__(
             "M has no rmatvec, and this solve needs products with its adjoint. Without them M must be square "
-            "and prove regular, with no damping or weights. If it is Hermitian semidefinite, say structure='psd'."
+            "and prove regular, with no damping or weights. If it is Hermitian semidefinite, "
+            "say structure='psd'."
         )
 
     def __reduce__(self) -> tuple[type, tuple[str]]:

@@ -109,7 +109,8 @@ class Projector(ABC):
     """Orthogonal, onto the complement of a null space. It is false if that space is empty."""
 
     size: int | None = None  #: the dimension of the null space, if it is known
-    #: Its vectors count as exact and it subtracts them in extended precision, so only what it leaves is in error.
+    #: Its vectors count as exact and it subtracts them in extended precision, so only what it leaves is
+    #: in error.
     is_exact = False
 
     @abstractmethod

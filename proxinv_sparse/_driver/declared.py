@@ -1,7 +1,8 @@
 """Honour a null space that the caller declared, where its vectors miss by more than rounding.
 
-Either the vectors are rounded, and then the solver finds the true ones, or M is regular along them. In that case
-the cut is raised until they count as null, with a warning unless the rounding of the entries explains it.
+Either the vectors are rounded, and then the solver finds the true ones, or M is regular along them. In that
+case the cut is raised until they count as null, with a warning unless the rounding of the entries explains
+it.
 """
 
 from collections.abc import Callable, Iterator
@@ -67,8 +68,9 @@ def honouring(
     if not system.truncates:
         rcond = max(_ROOM * misfit, _LOWEST_CUT)
         warning = (
-            f"null_space holds a singular value of {misfit:.0e} of ‖M‖, which is more than rounding, and it was "
-            f"dropped. To keep it, leave null_space out. To drop it without this warning, set rcond={rcond:.0e}."
+            f"null_space holds a singular value of {misfit:.0e} of ‖M‖, which is more than rounding, and it "
+            "was dropped. To keep it, leave null_space out. To drop it without this warning, "
+            f"set rcond={rcond:.0e}."
         ) * bool(misfit > explained)
         for setup in setups_at(rcond):
             yield once(("warned", id(setup)), partial(setup.mapped, partial(replace, warning=warning)))

@@ -33,7 +33,8 @@ from .setups import Search, Setups
 _COURTESY_ITERATIONS = 500
 # From this many columns, a set-up's variant for blocks is tried first.
 _WIDE_BLOCK = 8
-# A guess that fits this many times worse than the start is not used. A rough one may fit badly and yet be near.
+# A guess that fits this many times worse than the start is not used. A rough one may fit badly and yet
+# be near.
 _POOR_GUESS = 1e3
 # The answer is called zero only if x fits less than this share of d, and is shorter than this times ‖d‖/‖M‖.
 _UNFITTED, _VANISHING = 2e-15, 1e-6

@@ -232,7 +232,7 @@ class Search:
                 self._is_hindered, self._failure = True, error.failure
 
     def _made(self, system: System, chooser: Chooser, offer: Offer, found: ndarray | None) -> Setup | _Failed:
-        """A hierarchy or a factor is kept for any solve that picks it, and another outcome for like solves."""
+        """A hierarchy or a factor is kept for all solves. Other outcomes serve solves of like width."""
         solver, setups, budget = offer.solver, self._setups, self._budget
 
         is_own = system.operator is setups.system.operator

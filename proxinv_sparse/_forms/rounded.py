@@ -1,7 +1,7 @@
 """Say so where a few singular values lie far below the rest. The answer for M as it is stored is unchanged.
 
-If the entries look rounded, and their rounding explains those values, M was probably meant to be singular, and
-the caller is warned. Where the entries cannot tell, the message only remarks on them.
+If the entries look rounded, and their rounding explains those values, M was probably meant to be singular,
+and the caller is warned. Where the entries cannot tell, the message only remarks on them.
 """
 
 from collections.abc import Iterator
@@ -25,7 +25,8 @@ _WIDTHS, _ACCURACY = (8, 32), 1e-4
 _GAP, _WIDE_GAP = 30, 1000
 # The cut that is named lies at most this far above the precision.
 _HIGHEST_CUT = 10
-# An answer is looked into if it is this many times ‖d‖/‖M‖, and is dominated by what makes up this share of it.
+# An answer is looked into if it is this many times ‖d‖/‖M‖, and is dominated by what makes up this
+# share of it.
 _MAGNIFIED, _DOMINANT = 1e6, 0.99
 
 
@@ -141,6 +142,6 @@ class WithRoundedEntries:
         if not (along >= _DOMINANT * np.linalg.norm(X, axis=0)).any():
             return ""
         return (
-            f"x is dominated by {count} singular value{'s' * int(count > 1)} far below the rest. If M is meant to "
-            "be singular, set rcond or null_space."
+            f"x is dominated by {count} singular value{'s' * int(count > 1)} far below the rest. "
+            "If M is meant to be singular, set rcond or null_space."
         )

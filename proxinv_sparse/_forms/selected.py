@@ -104,7 +104,7 @@ class Selection:
         return _MARGIN * error + self._projection_errors(B), norm
 
     def _projection_errors(self, B: ndarray) -> ndarray:
-        """No residual shows these: the null part of a column is taken out only to the rounding of all that it sums."""
+        """The rounding in taking a column's null part out, which no residual shows."""
         (N, U), right = self._bases, self._wanted.right
         if not U.size:
             return np.zeros(right.shape[0])

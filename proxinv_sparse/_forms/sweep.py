@@ -1,7 +1,7 @@
 """Guesses for one column of data at many dampings, from work that they share.
 
-Where CG would take the steps and the penalty is the identity, one bidiagonalisation serves them all. Otherwise
-each guess is the best combination of the answers so far, as in the search for a damping.
+Where CG would take the steps and the penalty is the identity, one bidiagonalisation serves them all.
+Otherwise each guess is the best combination of the answers so far, as in the search for a damping.
 """
 
 import numpy as np

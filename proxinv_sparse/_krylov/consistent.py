@@ -36,7 +36,8 @@ class ErrorBound:
     #: Solutions y of Mᴴy = g for random g, over the share that one g is sure to have along any vector.
     #: Since yᴴr = gᴴe, they measure the error itself, where ‖r‖/σ may be a hundred thousand times that.
     witnesses: ndarray | None = None
-    #: Nothing has been proved, and the inverse is taken to magnify r at most so many times as much as it did R.
+    #: Nothing has been proved, and the inverse is taken to magnify r at most so many times as much as
+    #: it did R.
     unverified_gain: float = 0.0
 
     def __call__(self, residual: ndarray, lengths: ndarray, space: Space) -> ndarray:

@@ -23,7 +23,8 @@ class NullSpace:
     angle: float = 0.0
     #: For the null space of Mᴴ, the error in x for each unit of the data that lies in it.
     leak: float = 0.0
-    #: Samples of what projecting a residual with these errors gets wrong. They or `angle` count beside `leak`.
+    #: Samples of what projecting a residual with these errors gets wrong. They or `angle` count beside
+    #: `leak`.
     misprojections: Callable[[ndarray, ndarray], list[ndarray]] | None = None
     errors: tuple[Any, ...] = ()  #: samples of the error in each vector of its basis, as matrices
     is_guess: bool = False  #: its basis was not computed, and so has exact zeros where they belong

@@ -105,7 +105,7 @@ class Basis(Projector):
         return X
 
     def removed_from(self, X: ndarray, budget: Budget = UNLIMITED) -> ndarray:
-        """Each pass leaves the rounding of what it took out, so they go on until that is less than the rest."""
+        """A pass leaves the rounding of what it took out, so they go on until that is small."""
         X = self.remove(np.array(X, order="C"))
         for _ in range(_MOST_PASSES if self.size else 0):
             X -= (part := self.combined(self.amounts(X)))

@@ -42,8 +42,9 @@ def faint_rows(tall: Matrix, columns: ndarray, null_vectors: ndarray, error: flo
 
 def faint_lines_warning(name: str, tall: Matrix, rows: ndarray) -> str:
     return (
-        f"The rank depends on {_listed(name, tall, rows)}, whose entries are so faint that they were dropped as "
-        f"rounding. If they are true, rescale them. If they cancelled, rcond={STRAY_RCOND:g} says so."
+        f"The rank depends on {_listed(name, tall, rows)}, whose entries are so faint that they were "
+        "dropped as rounding. If they are true, rescale them. "
+        f"If they cancelled, rcond={STRAY_RCOND:g} says so."
     )
 
 

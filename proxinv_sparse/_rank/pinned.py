@@ -41,7 +41,7 @@ def pinned_setup(
 
 
 def _keeps_what_norms_drop(K: Operator, found: Decomposition) -> bool:
-    """Whether a singular value that the entries make nonzero is under the cut in their units and in those of E.
+    """Whether a singular value that is kept lies under the cut, both before and after equilibration.
 
     A dense SVD would drop it in either, so the two meanings of rank disagree.
     """
@@ -130,7 +130,7 @@ class _Pinned:
 
 
 def _shows_in_norms(K: Operator, found: Decomposition) -> bool:
-    """Whether equilibration gains little, and what is kept clears the cut without it, as a dense SVD needs."""
+    """Whether equilibration gains little, and the values that are kept clear the cut without it."""
     loads = K.adjoint.random(2, "inverse")
     if blocks.norm(found.inverse(loads)) * K.norm > FAR_APART * found.length:
         return False
@@ -186,7 +186,10 @@ def _balanced(inverse: Inverse, basis: Projector, rows: ndarray | None, B: ndarr
 def _contraction(
     K: Operator, solve: Map, scaling: Scaling, pins: ndarray, projector: Projector | None, budget: Budget
 ) -> float:
-    """That a matrix factors proves nothing. A step on zero data leaves of a probe what `solve` fails to invert."""
+    """That a matrix factors proves nothing.
+
+    A step on zero data leaves of a probe what `solve` fails to invert.
+    """
     units = scaling.columns[:, None]
     start = units * K.random(2, "contraction")
     start[pins] = 0

@@ -1,7 +1,8 @@
 """Factor a matrix without the rows and columns whose pivots vanish, and find the vector that each stands for.
 
-Let G be the inverse of the part that is factored, with zeros at the pins. A pin's vector is 1 there and 0 at the
-other pins, and satisfies all the equations that were not left out. Every null vector is a combination of these.
+Let G be the inverse of the part that is factored, with zeros at the pins. A pin's vector is 1 there and 0 at
+the other pins, and satisfies all the equations that were not left out. Every null vector is a combination of
+these.
 """
 
 from collections.abc import Callable
@@ -78,8 +79,8 @@ def pinned_inverse(
 ) -> tuple[Inverse, float]:
     """G, and the length of its answer to a random load.
 
-    A null vector that is tiny where it is eliminated last makes no tiny pivot. It shows in those answers, and is
-    pinned where they are largest.
+    A null vector that is tiny where it is eliminated last makes no tiny pivot. It shows in those answers, and
+    is pinned where they are largest.
     """
     for _ in range(_MOST_FACTORS):
         inverse = Inverse(factored(pins), scaling)
@@ -124,7 +125,7 @@ def _eliminated_at(answers: ndarray, places: ndarray, labels: ndarray) -> ndarra
 
 
 def has_many_regular_pins(inverse: Inverse, K: Operator) -> bool:
-    """Whether the pins stand for pivots that were only in the wrong order, as random mixtures of them show."""
+    """Whether many pins come only of a poor order of pivots, as random mixtures of them show."""
     (rows, columns), scaling = inverse.factor.pins, inverse.scaling
     if columns.size <= 2 * _MANY_REGULAR:
         return False
@@ -166,7 +167,10 @@ def firmest_pins(V: Vectors, units: ndarray) -> ndarray:
 
 
 def pin_vectors(side: Side, pins: ndarray, trial: Trial | None) -> Vectors:
-    """One for each pin, in their order. Vectors of separate components, or far from each other, share solves."""
+    """One for each pin, in their order.
+
+    Vectors of separate components, or far from each other, share solves.
+    """
     size, dtype, loads = side.K.shape[1], side.K.dtype, side.scaling.columns[pins]
 
     def solved(which: ndarray, columns: ndarray) -> ndarray:

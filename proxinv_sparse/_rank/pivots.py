@@ -1,8 +1,8 @@
 """Decide the rank from a factor's pins.
 
 With the pins' vectors V, and their like U for the adjoint, S = UᴴK V is the Schur complement of what was
-factored. So K is singular just where S is. Entries of S that stand clear of rounding are eliminated, each adding
-a term to the inverse. The vectors that are left span both null spaces.
+factored. So K is singular just where S is. Entries of S that stand clear of rounding are eliminated, each
+adding a term to the inverse. The vectors that are left span both null spaces.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,7 @@
 """Make null vectors right in the caller's units, and measure what is left of their error.
 
-A scaling may span twenty decades, so an entry that is negligible in E = R M C can decide the answer. Each entry
-is therefore refined against M to its own rounding, and is never compared with the other entries.
+A scaling may span twenty decades, so an entry that is negligible in E = R M C can decide the answer. Each
+entry is therefore refined against M to its own rounding, and is never compared with the other entries.
 """
 
 from collections.abc import Callable
@@ -39,7 +39,8 @@ class Side:
     """The equations K v = 0 of one null space, where K is M, Mᴴ or the Gram matrix of either."""
 
     K: Operator
-    #: Some solution X of K X = B, and a bound on each column's error in the units of `scaling`, if one counts.
+    #: Some solution X of K X = B, and a bound on each column's error in the units of `scaling`, if one
+    #: counts.
     solve: Callable[[ndarray], tuple[ndarray, ndarray | float]]
     scaling: Scaling  #: of K
     budget: Budget
@@ -203,7 +204,8 @@ def null_space(side: Side, V: Vectors, is_exact: bool, far_apart: bool, gain: fl
 def _left_by_rounding(side: Side, V: Vectors, correction: ndarray) -> ndarray:
     """Marks the entries that only the rounding of M has made nonzero. It is empty if there are none.
 
-    Constraints that are redundant but for rounding leave a singular value of ε², which passes for exactly zero.
+    Constraints that are redundant but for rounding leave a singular value of ε², which passes for exactly
+    zero.
     """
     sizes, lengths = abs(V.block), V.spread(V.lengths(V.block / side.units))
     noise = CLEAR_ROUNDINGS * np.maximum(abs(correction), _REFINED * side.units * lengths)

@@ -57,14 +57,20 @@ class RescaledStepper:
 
     @lazy
     def _null_gain(self) -> float:
-        """At least ‖R Π‖. A projection leaves some rounding in the null space, and R takes it out of there."""
+        """At least ‖R Π‖.
+
+        A projection leaves some rounding in the null space, and R takes it out of there.
+        """
         assert self.left is not None
         probes = self.E.adjoint.random(2, "null gain")
         null_parts = self.units.rows[:, None] * (probes - self.left.removed_from(probes))
         return min(self.units.greatest[0], self.E.space.norm(null_parts) / LEAST_SHARE)
 
     def _balanced_exactly(self, residual: Residual, budget: Budget) -> tuple[ndarray, ndarray]:
-        """R (I - Π) r with its error. R may magnify what a pass leaves, so they go on until that is rounding."""
+        """R (I - Π) r with its error.
+
+        R may magnify what a pass leaves, so they go on until that is rounding.
+        """
         assert self.left is not None
         norms, rows = self.E.space.norms, self.units.rows[:, None]
         balanced = self.left.remove(residual.value.copy(), budget)
@@ -187,7 +193,7 @@ class _Lift:
         )
 
     def converted(self, found: NullSpace | None, budget: Budget) -> NullSpace:
-        """With the bounds that norms give, unless a guess is null entry by entry and so is taken to be exact."""
+        """With bounds by norms, unless a guess is null entry by entry and so counts as exact."""
         known, greatest, columns = self.on_E.right, self.units.greatest[1], self.units.columns[:, None]
         if found is None:
             tilt = 2 * (self.tilts[0] or 0.0)

@@ -1,4 +1,4 @@
-"""The rank as CG sees it: null vectors from its probes, and σ from the Ritz values of the one that vanishes."""
+"""The rank as CG sees it: null vectors from its probes, and σ from their Ritz values."""
 
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -53,7 +53,10 @@ _HARMLESS = 1e-8
 def with_basis(
     context: Context, stepper: CGStepper, graph: Matrix | None, worthwhile: float, budget: Budget
 ) -> Setup:
-    """Each component of `graph` may carry a constant null vector. Plain CG goes on without a basis if it must."""
+    """Each component of `graph` may carry a constant null vector.
+
+    Plain CG goes on without a basis if it must.
+    """
     is_plain = stepper.preconditioner is None and not context.cut.is_given
     probe = _Probe(Prober(stepper, context.cut, is_weighted=not is_plain))
     guess = _guessed(context, probe, graph, budget)

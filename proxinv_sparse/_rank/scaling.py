@@ -100,7 +100,10 @@ class Scaling:
 
 
 def scaled_gram(tall: Matrix) -> tuple[Matrix, Scaling]:
-    """AᴴA with a diagonal near 1. The columns are scaled first, so that no square leaves the range of floats."""
+    """AᴴA with a diagonal near 1.
+
+    The columns are scaled first, so that no square leaves the range of floats.
+    """
     sizes = nearest_powers_of_two(1 / without_zeros(tall.adjoint.row_sizes))
     scaled = tall.rescaled(np.ones(tall.shape[0]), sizes).csr
     gram = as_matrix(scaled.conj().T @ scaled)

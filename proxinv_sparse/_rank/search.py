@@ -33,7 +33,10 @@ class Probe(Protocol):
 
 
 def completed(basis: OrthonormalBasis, probe: Probe, worthwhile: float, budget: Budget) -> OrthonormalBasis:
-    """Extend `basis` until a probe vanishes. Beyond the `worthwhile` count, a solver without one is quicker."""
+    """Extend `basis` until a probe vanishes.
+
+    Beyond the `worthwhile` count, a solver without one is quicker.
+    """
     width = 0
     try:
         while (found := probe.survivors(basis, 1, f"probe {basis.size}", budget)).shape[1]:

@@ -1,4 +1,7 @@
-"""Projections with no basis, from the factor of the augmented matrix. They serve `rcond`, and null spaces of any size."""
+"""Projections with no basis, from the factor of the augmented matrix.
+
+They serve `rcond`, and null spaces of any size.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -33,8 +36,8 @@ _UNDECIDED = 0.98
 class SignSeries(Projector):
     """The projection on the singular values below λ, from the augmented factor's filter φ.
 
-    It is (1 + sign(2φ - 1)) / 2, and sign(t) = t / √(1 - u) with u = 1 - t² = 4φ(1 - φ). The Taylor series in u
-    converges at a rate set by the singular value nearest to λ.
+    It is (1 + sign(2φ - 1)) / 2, and sign(t) = t / √(1 - u) with u = 1 - t² = 4φ(1 - φ). The Taylor series in
+    u converges at a rate set by the singular value nearest to λ.
     """
 
     augmented: Augmented
@@ -92,7 +95,10 @@ def by_sign_series(context: Context, factored: Callable[[float, Callable], Setup
 
 
 def _split_at(context: Context, augmented: Augmented, most_terms: int, budget: Budget) -> Setup:
-    """Split probes into their parts above and below λ. Raises `Unresolved` unless those below count as zero."""
+    """Split probes into their parts above and below λ.
+
+    Raises `Unresolved` unless those below count as zero.
+    """
     matrix, weight, cut = augmented.matrix, augmented.weight, context.cut
     null_vectors, phi, terms = _filtered_probes(SignSeries(augmented, Side.RIGHT, most_terms), budget)
     sigma_min, (height, width) = min(weight * (1 / phi - 1) ** 0.5, cut.norm), matrix.shape

@@ -121,7 +121,10 @@ def _power_for(error: float, contraction: float) -> int:
 
 
 def by_shifted_iteration(context: Context, solves: tuple[Map, Map], shift: float, budget: Budget) -> Setup:
-    """`solves` are with M + εI and its adjoint. Raises `Unresolved` unless a gap parts the null space from the rest."""
+    """`solves` are with M + εI and its adjoint.
+
+    Raises `Unresolved` unless a gap parts the null space from the rest.
+    """
     matrix, cut = context.operator.by_rows, context.cut
     for power in _TRIAL_POWERS:
         projector, start = (

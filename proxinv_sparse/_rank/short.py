@@ -27,7 +27,7 @@ _SHIFT = 1e-13
 def short_projectors(
     matrix: Matrix, vectors: Matrix | None, budget: Budget
 ) -> tuple[Projector | None, Projector | None]:
-    """On the left and on the right, for those of the vectors that are null on both sides of a square matrix."""
+    """The left and the right one, for those vectors that are null on both sides of a square matrix."""
     if vectors is None:
         return None, None
     mirrored = vectors if matrix.is_hermitian else vectors.with_values(vectors.csr.data.conj())

@@ -1,4 +1,7 @@
-"""A set-up with no probe. Only null vectors that can be guessed are kept out, and nothing bounds the error."""
+"""A set-up with no probe.
+
+Only null vectors that can be guessed are kept out, and nothing bounds the error.
+"""
 
 from dataclasses import replace
 

@@ -1,1 +1,4 @@
-"""Ways to take the proximal step, and the chooser among them. None of them decides anything about the rank."""
+"""Ways to take the proximal step, and the chooser among them.
+
+None of them decides anything about the rank.
+"""

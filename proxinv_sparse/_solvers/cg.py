@@ -105,7 +105,10 @@ class PreconditionedCG(CG):
         return self.system.normal if self._kind.needs_couplings and not self.energy else super().graph()
 
     def _scales(self) -> ndarray | None:
-        """Multigrid takes the constant to be smooth. If it is so in the caller's units, it is built in those."""
+        """Multigrid takes the constant to be smooth.
+
+        If it is so in the caller's units, it is built in those.
+        """
         system = self.system
         if not (self.energy and self._kind.needs_couplings and system.units and np.ptp(system.units.columns)):
             return None
@@ -118,7 +121,8 @@ class PreconditionedCG(CG):
 
     def _chosen(self, columns: int, budget: Budget) -> tuple[Preconditioner, ndarray | None]:
         def made() -> tuple[Preconditioner, ndarray | None]:
-            # The caller's vectors have the length of x, and a wide matrix is preconditioned on the other side.
+            # The caller's vectors have the length of x, and a wide matrix is preconditioned on the
+            # other side.
             near_null = None if self.system.wide else self.system.options.near_null_space
             matrix, scales = self.graph() or self.system.normal_diagonal, self._scales()
             if scales is not None:

@@ -1,7 +1,8 @@
-"""The one chooser: the cheapest solver of the earliest stage, for as long as its measured rate bears that out.
+"""The one chooser: the cheapest solver of the earliest stage, while its measured rate bears that out.
 
-An iteration is given up when the work that it has left would take longer than a stronger solver. It then stands
-in line again at its measured cost. The time limit plays no part, so a shorter one never leads to a worse method.
+An iteration is given up when the work that it has left would take longer than a stronger solver. It then
+stands in line again at its measured cost. The time limit plays no part, so a shorter one never leads to a
+worse method.
 """
 
 from collections.abc import Iterator

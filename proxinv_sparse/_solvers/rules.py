@@ -1,4 +1,6 @@
-"""Which solvers apply to a system. They come in stages, and the chooser takes the cheapest of the first stage.
+"""Which solvers apply to a system.
+
+They come in stages, and the chooser takes the cheapest of the first stage.
 
 1. The caller's preconditioner, or the set-up from before an update.
 2. The iterations that suit the kind of matrix, and its factor.

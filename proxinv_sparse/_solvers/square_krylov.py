@@ -31,7 +31,7 @@ class KrylovOnMatrix(Solver):
         self.method = f"{NAMES[self._krylov]} with {preconditioner.words}"
 
     def costs(self, columns: int, budget: Budget) -> Iterator[Cost]:
-        """The probe is a block of four that goes less than half as far as the data, and so costs one column."""
+        """The probe's four columns go less than half as far as the data, and so cost as much as one."""
         system, products = self.system, 2 if self._krylov is BiCGStab else 1
         for work in self._preconditioner.works(budget):
             updates = _SECONDS_PER_UPDATE * system.operator.shape[0]

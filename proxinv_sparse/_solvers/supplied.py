@@ -58,9 +58,9 @@ def _may_serve(old: Reusable, system: System) -> bool:
     """A hierarchy is quick to rebuild, so it is not even tried where the diagonal shows that it has aged."""
     if old.energy and not system.semidefinite:
         return False
-    if old.diagonal is None or system.matrix is None:
+    if old.diagonal is None or (diagonal := system.operator.semidefinite_diagonal) is None:
         return True
-    changes = np.log(without_zeros(system.matrix.semidefinite_diagonal) / without_zeros(old.diagonal))
+    changes = np.log(without_zeros(diagonal) / without_zeros(old.diagonal))
     return bool(np.ptp(np.quantile(changes, [0.01, 0.99])) <= np.log(_MOST_DRIFT))
 
 

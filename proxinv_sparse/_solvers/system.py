@@ -1,4 +1,4 @@
-"""The operator that solvers are asked about, with the caller's options and what several solvers need of it."""
+"""The operator that solvers are asked about, with the caller's options and what solvers share."""
 
 from dataclasses import dataclass, replace
 
@@ -112,7 +112,7 @@ class System:
 
     @lazy
     def padded(self) -> "tuple[System, ndarray] | None":
-        """The tall matrix made square by zero columns, if it takes only a few, and which columns are its own."""
+        """The tall matrix made square, if a few zero columns do that, and a mask of its own columns."""
         options = self.options
         is_guided = any((options.nearby, options.approximate_inverse, options.of_normal, options.sigma_min))
         if self.matrix is None or self.truncates or is_guided:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from solver.builders import assert_close
+from builders import assert_close
 
 import proxinv_sparse as px
 

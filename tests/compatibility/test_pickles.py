@@ -8,9 +8,9 @@ import sys
 
 import numpy as np
 import pytest
+from builders import assert_close, dense_pinv, neumann, normal, sample
 from compatibility import released
 from scipy.sparse.linalg import LinearOperator
-from solver.builders import assert_close, dense_pinv, neumann, normal, sample
 
 import proxinv_sparse as px
 from proxinv_sparse import fem

@@ -4,8 +4,8 @@ import json
 
 import numpy as np
 import pytest
+from builders import assert_close
 from compatibility.released import FIXTURES, PINNED, pinned
-from solver.builders import assert_close
 
 
 @pytest.mark.parametrize("name", PINNED)

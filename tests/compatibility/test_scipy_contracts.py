@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from builders import assert_close, normal
 from scipy.sparse.linalg import aslinearoperator
-from solver.builders import assert_close, normal
 
 import proxinv_sparse as px
 

@@ -4,8 +4,8 @@ import pickle
 
 import numpy as np
 import pytest
+from builders import assert_close, dense_pinv, neumann, normal
 from scipy.sparse.linalg import aslinearoperator
-from solver.builders import assert_close, dense_pinv, neumann, normal
 
 import proxinv_sparse as px
 

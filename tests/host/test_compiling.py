@@ -132,7 +132,7 @@ def test_a_terminal_is_told_once_and_only_of_real_compiling(python):
 def test_a_small_problem_compiles_no_factor(python, tmp_path):
     script = """
         import proxinv_sparse as px
-        from solver.builders import assert_close, dense_pinv, grid_gradient, neumann, normal
+        from builders import assert_close, dense_pinv, grid_gradient, neumann, normal
         for M in neumann(15, 17), grid_gradient(12, 9):
             d = normal(0, M.shape[0])
             assert_close(px.lstsq(M, d).x, dense_pinv(M) @ d)
@@ -145,7 +145,7 @@ def test_a_small_problem_compiles_no_factor(python, tmp_path):
 def test_small_problems_are_solved_without_the_compiler(python):
     script = """
         import warnings, numpy as np, scipy.sparse as sp, proxinv_sparse as px
-        from solver.builders import INNERS, assert_close, dense_pinv, grid_gradient, neumann, normal, sample
+        from builders import INNERS, assert_close, dense_pinv, grid_gradient, neumann, normal, sample
         warnings.simplefilter("error", RuntimeWarning)
         small = [sp.csr_array(sample(kind)[0]) for kind in ("deficient", "complex_semidefinite", "square")]
         for M in *small, grid_gradient(4, 5), 1j * grid_gradient(3, 3), neumann(9, 9):

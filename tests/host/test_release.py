@@ -4,7 +4,7 @@ import gc
 import threading
 
 import pytest
-from solver.builders import INNERS, grid_gradient, neumann, normal
+from builders import INNERS, grid_gradient, neumann, normal
 
 import proxinv_sparse as px
 

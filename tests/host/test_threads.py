@@ -20,7 +20,7 @@ def starts(threads, work=lambda span: span.start):
 def test_solves_after_the_main_thread_has_returned_and_at_exit(python):
     script = """
         import atexit, threading, proxinv_sparse as px
-        from solver.builders import assert_close, dense_pinv, neumann, normal
+        from builders import assert_close, dense_pinv, neumann, normal
 
         def solve(when, inner):
             M, D = neumann(14, 14), normal(0, (196, 192))

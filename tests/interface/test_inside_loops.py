@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from solver.builders import (
+from builders import (
     INNERS,
     as_operator,
     assert_solved,

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from builders import as_operator, assert_solved, dense_pinv, grid_gradient, normal
 from scipy.sparse.linalg import LinearOperator
-from solver.builders import as_operator, assert_solved, dense_pinv, grid_gradient, normal
 
 import proxinv_sparse as px
 

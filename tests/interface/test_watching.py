@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
+from builders import INNERS, dense_pinv, neumann, normal
 from matplotlib.figure import Figure
-from solver.builders import INNERS, dense_pinv, neumann, normal
 
 import proxinv_sparse as px
 

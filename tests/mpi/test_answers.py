@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from builders import dense_pinv, grid_gradient, neumann, normal, with_singular_values
 from fem_problems import PROBLEMS
 from mpi.spread import (
     WORLD,
@@ -18,8 +19,7 @@ from mpi.spread import (
     whole,
 )
 from petsc4py import PETSc
-from solver.builders import dense_pinv, grid_gradient, neumann, normal, with_singular_values
-from solver.unit_problems import KINDS, drawn
+from rank.unit_problems import KINDS, drawn
 
 import proxinv_sparse as px
 from benchmarks.problems import elastic_bricks

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from builders import dense_pinv, grid_gradient, neumann, normal
 from mpi.spread import WORLD, assert_honest, assert_solved, attempt, mat, vec, whole
 from mpi.test_answers import SAMPLES
-from solver.builders import dense_pinv, grid_gradient, neumann, normal
 
 import proxinv_sparse as px
 

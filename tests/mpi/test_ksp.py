@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from builders import dense_pinv, grid_gradient, neumann, normal
 from mpi.spread import LAST, OnlyMult, error_of, mat, shell, solved, vec, whole
 from petsc4py import PETSc
-from solver.builders import dense_pinv, grid_gradient, neumann, normal
 
 from proxinv_sparse import fem
 

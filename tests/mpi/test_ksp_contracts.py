@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from builders import dense_pinv, grid_gradient, neumann, normal
 from mpi.spread import LAST, error_of, mat, solved, vec, whole
 from petsc4py import PETSc
-from solver.builders import dense_pinv, grid_gradient, neumann, normal
 
 import proxinv_sparse as px
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from builders import dense_pinv, grid_gradient, neumann, normal
 from fem_problems import PROBLEMS
 from mpi.spread import assert_solved, mat, shell, vec
 from petsc4py import PETSc
-from solver.builders import dense_pinv, grid_gradient, neumann, normal
 
 import proxinv_sparse as px
 

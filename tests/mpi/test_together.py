@@ -8,9 +8,9 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from builders import dense_pinv, grid_gradient, neumann, normal
 from mpi.spread import LAST, WORLD, OnlyMult, assert_solved, attempt, mat, share, shell, vec, whole
 from petsc4py import PETSc
-from solver.builders import dense_pinv, grid_gradient, neumann, normal
 
 import proxinv_sparse as px
 from proxinv_sparse._algebra.distributed import ranks

@@ -9,9 +9,9 @@ import numpy as np
 import pyamg
 import pytest
 import scipy.sparse as sp
+from builders import as_operator, assert_solved, dense_pinv, grid_gradient, neumann, normal
 from numpy.testing import assert_array_equal
 from scipy.sparse.linalg import spsolve
-from solver.builders import as_operator, assert_solved, dense_pinv, grid_gradient, neumann, normal
 
 import proxinv_sparse as px
 

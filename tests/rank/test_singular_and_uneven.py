@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from builders import INNERS, assert_honest, assert_solved, attempt, dense_pinv, neumann, normal
 from rank.exact import in_uneven_units, least_norm
-from solver.builders import INNERS, assert_honest, assert_solved, attempt, dense_pinv, neumann, normal
 
 import proxinv_sparse as px
 
@@ -29,7 +29,7 @@ def test_no_false_success_and_few_refusals(inner, adjoint):
 
 @pytest.mark.parametrize("inner", INNERS)
 def test_constraints_that_are_redundant_only_to_rounding(inner):
-    """Their singular value is the square of a rounding, and their null vector has entries that are only that."""
+    """Their singular value is the square of a rounding, and so passes for exactly zero."""
     rng = np.random.default_rng(3)
     B = rng.integers(-9, 10, (3, 9)).astype(float)
     B = np.vstack([B, 3 * B[0] - B[1]])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from solver.builders import assert_solved, attempt, dense_pinv, grid_gradient, neumann, normal
+from builders import assert_solved, attempt, dense_pinv, grid_gradient, neumann, normal
 
 import proxinv_sparse as px
 

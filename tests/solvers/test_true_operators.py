@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from builders import assert_solved, dense_pinv, neumann, normal, with_singular_values
 from scipy.sparse.linalg import LinearOperator
-from solver.builders import assert_solved, dense_pinv, neumann, normal, with_singular_values
 
 import proxinv_sparse as px
 
