@@ -90,7 +90,7 @@ def run(plan):
     rows = [row(name, shape, steps) for name, shape in cases.items()]
     method = (
         f"Each loop solves the {steps} matrices of one topology optimisation by multigrid, at "
-        f"`rtol={_RTOL:g}`. The guess is the temperature of the step before. The speed-up is that of the last "
-        "way over the first, and the error is the worst of any step."
+        f"`rtol={_RTOL:g}`. The guess is the temperature of the step before. The speed-up is that of the "
+        "last way over the first, and the error is the worst of any step."
     )
     return f"{table([*header, 'True error'], rows)}\n\n{method}"

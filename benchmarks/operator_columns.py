@@ -62,8 +62,11 @@ def row(cells, count):
     return shown([f"{size:,}", count, duration(ours), duration(theirs), f"{ours / theirs:.2f}"])
 
 
-        def run(plan): rows = [row(cells, count) for cells in ((4,) if plan.quick else (16, 32)) for count in
-        (8, 64)] method = ( f"The operator is the singular Laplacian of spectral elements of degree {_DEGREE},
-        applied one vector at a " 'time. We use `inner="cg"` and pay for the probe. SciPy gets balanced loads,
-        and is told when to stop.' ) return f"{table(['Unknowns', 'Columns', 'Ours', 'Loop of `cg`', 'Ours /
-        SciPy'], rows)}\n\n{method}"
+def run(plan):
+    rows = [row(cells, count) for cells in ((4,) if plan.quick else (16, 32)) for count in (8, 64)]
+    method = (
+        f"The operator is the singular Laplacian of spectral elements of degree {_DEGREE}, applied to one "
+        'vector at a time. We use `inner="cg"` and pay for the probe. SciPy gets balanced loads, and is told '
+        "when to stop."
+    )
+    return f"{table(['Unknowns', 'Columns', 'Ours', 'Loop of `cg`', 'Ours / SciPy'], rows)}\n\n{method}"

@@ -1,4 +1,4 @@
-"""One solve on MPI ranks, beside CG with GAMG and beside MUMPS. Rewrites the figures in docs/petsc.md."""
+"""One solve on MPI ranks, beside CG with GAMG and beside MUMPS. It rewrites the manual's figures."""
 
 import argparse
 import json

@@ -1,4 +1,4 @@
-"""The safety margins behind the rank and the error estimate, each with its reason.
+"""The safety margins behind a solve's rank and error estimate, each with its reason.
 
 None is a tuning constant: lowering one makes a wrong answer more likely. docs/accuracy.md has the odds.
 """

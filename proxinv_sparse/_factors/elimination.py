@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from math import inf
 from typing import TypeVar
 
-from .._algebra.status import Unstable
+from .._algebra.status import Failure, Unstable
 from .._runtime.budget import Budget, OutOfTime
 from .._runtime.lazy import lazy
 from .._runtime.memory import available_memory
@@ -62,7 +62,7 @@ class Elimination:
 
     def first_stable(self, use: Callable[[Backend], T], budget: Budget, pivoting: bool = False) -> T:
         """What `use` makes of the first back end, or of the next if it raises `Unstable`."""
-        is_unstable = False
+        failure: Failure | None = None
         for backend in self._suitable():
             if (backend.pivots or not pivoting) and _fits(cost := backend.cost(budget)):
                 # It cannot be stopped, and would hold a core long after the deadline.
@@ -70,9 +70,9 @@ class Elimination:
                     raise OutOfTime
                 try:
                     return use(backend)
-                except Unstable:
-                    is_unstable = True
-        raise Unstable if is_unstable else MemoryError("the sparse factor does not fit in memory")
+                except Unstable as error:
+                    failure = error.failure
+        raise Unstable(failure) if failure else MemoryError("the sparse factor does not fit in memory")
 
 
 def _fits(cost: Cost) -> bool:

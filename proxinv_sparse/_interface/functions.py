@@ -65,7 +65,7 @@ def lstsq(M: MatrixLike, d: ArrayLike | sp.sparray, **options: Unpack[Options]) 
     solves : default 1
         How many right-hand sides a `pinv` should expect. Many repay a dearer set-up, such as a factor.
     preconditioner
-        A matrix near M, or an operator that applies an approximate inverse.
+        A matrix near M, an operator that applies an approximate inverse, or a PyAMG ``MultilevelSolver``.
     null_space
         Known null vectors, as columns. They are verified and completed.
     near_null_space

@@ -25,7 +25,7 @@ class Record:
     error_estimate: float  #: The relative error of X₊, erring high.
     inner_error: float  #: A bound on ‖X₊ - exact step‖.
     inner_iterations: int  #: Krylov iterations, or solves with a factor.
-    floored: bool  #: Whether rounding ended the step before its rule held.
+    floored: bool  #: Whether the inner solver could get no closer before the rule held.
     #: Pairs of an inner iteration's number and the relative residual of the step's system.
     inner_trace: tuple[tuple[int, float], ...] = field(repr=False)
     #: The right side of Luque's rule. Infinite under Armijo's, and in a record stored by the first release.

@@ -117,7 +117,8 @@ def test_a_missing_rmatvec():
         SimpleNamespace(shape=TALL.shape, matvec=TALL.dot),
     ):
         assert_refused(TypeError, "M has no rmatvec", M)
-    assert_refused(TypeError, "M has no rmatvec.*structure='psd'", LinearOperator((8, 8), neumann(8).dot))
+    with pytest.raises(TypeError, match=r"M has no rmatvec.*structure='psd'"):
+        px.lstsq(LinearOperator((8, 8), neumann(8).dot), np.arange(8.0))
 
 
 @pytest.mark.parametrize(
