@@ -95,7 +95,8 @@ class _Pinned:
         on_adjoint = RefinementStepper(
             A.adjoint,
             lambda R: A.precise_product(of_data(R)),
-            contraction,
+            # Its projection rounds in the caller's units.
+            min(1.0, max(contraction, EPS * A.norm * self.inverse_norm**0.5 * right.present)),
             projection_error=EPS * self.inverse_norm**0.5 * right.present,
             solves=self.solves,
         )

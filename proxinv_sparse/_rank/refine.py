@@ -16,7 +16,7 @@ from numpy import ndarray
 from .._algebra.blocks import EPS, TINY
 from .._algebra.distributed.echelon import echelon_form
 from .._algebra.gram import Gram
-from .._algebra.margins import CLEAR_ROUNDINGS, CORRECTION_MARGIN, SAMPLE_MARGIN, SAMPLES
+from .._algebra.margins import CLEAR_ROUNDINGS, CORRECTION_MARGIN, SAMPLE_MARGIN, SAMPLES, STILL_NULL
 from .._algebra.matrix import Matrix
 from .._algebra.operator import Operator
 from .._algebra.status import Unresolved
@@ -71,6 +71,15 @@ class Side:
         """Which entries stand clear of their own rounding."""
         blur = np.maximum(abs(self.blur(block, 0)), abs(self.blur(block, 1)))
         return abs(block) > CLEAR_ROUNDINGS * blur
+
+    def dispensable(self, block: ndarray, is_faint: ndarray) -> ndarray:
+        """Those of the faint entries that lie in columns which are null without them.
+
+        The far end of a chain may look like rounding too, but the equations next to it need it.
+        """
+        lost, kept = abs(self.matrix.apply(block * is_faint)), self.matrix.magnitudes(block * ~is_faint)
+        is_needed = self.matrix.space.total(((kept > 0) & (lost > STILL_NULL * kept)).sum(axis=0)) > 0
+        return is_faint & ~is_needed
 
 
 def corrected(
@@ -172,7 +181,7 @@ def null_space(side: Side, V: Vectors, is_exact: bool, far_apart: bool, gain: fl
         if far_apart and V.space.count(is_stray := _left_by_rounding(side, V, correction)):
             is_exact, places = False, ~is_stray
     elif far_apart:
-        places = side.significant(V.block)
+        places = ~_within_rounding(side, V)
     if not is_exact:
         V, correction, error = corrected(side, V.with_block(V.block * places), places, least)
     basis, errors = Basis(V), [CORRECTION_MARGIN * correction] * SAMPLES
@@ -201,8 +210,17 @@ def null_space(side: Side, V: Vectors, is_exact: bool, far_apart: bool, gain: fl
     )
 
 
+def _within_rounding(side: Side, V: Vectors) -> ndarray:
+    """Marks the entries to drop. Rounding that passes for more by chance may have to go with them."""
+    is_faint = ~side.significant(V.block)
+    dropped = side.dispensable(V.block, is_faint)
+    is_tiny = abs(V.block) < _STRAY * side.units * V.spread(V.lengths(V.block / side.units))
+    is_needed = V.space.total((is_faint != dropped).sum(axis=0)) > 0
+    return np.where(is_needed, side.dispensable(V.block, is_faint | is_tiny), dropped)
+
+
 def _left_by_rounding(side: Side, V: Vectors, correction: ndarray) -> ndarray:
-    """Marks the entries that only the rounding of M has made nonzero. It is empty if there are none.
+    """Marks the entries that only the rounding of M has made nonzero.
 
     Constraints that are redundant but for rounding leave a singular value of ε², which passes for exactly
     zero.
@@ -211,8 +229,8 @@ def _left_by_rounding(side: Side, V: Vectors, correction: ndarray) -> ndarray:
     noise = CLEAR_ROUNDINGS * np.maximum(abs(correction), _REFINED * side.units * lengths)
     is_stray = (sizes > noise) & (sizes < _STRAY * side.units * lengths)
     if V.space.anywhere(is_stray.any()):
-        is_stray &= ~side.significant(V.block)
-    return is_stray if V.space.anywhere(is_stray.any()) else np.zeros(0, bool)
+        is_stray = side.dispensable(V.block, is_stray & ~side.significant(V.block))
+    return is_stray
 
 
 def _misprojections(

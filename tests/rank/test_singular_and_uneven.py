@@ -86,3 +86,13 @@ def test_a_matrix_that_is_partly_in_single_precision_is_named():
     M = sp.csr_array(sp.block_diag([first.astype(np.float32).astype(float), second + sp.eye_array(144)]))
     with pytest.warns(UserWarning, match="seem to be rounded"):
         px.lstsq(M, normal(0, 288))
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_far_end_of_a_stiff_chain_is_not_taken_for_rounding(seed):
+    rng = np.random.default_rng(seed)
+    up, down = (rng.integers(1, 8, 7) * np.exp2(-30.0 * (rng.random(7) < 0.3)) for _ in range(2))
+    Q, d = np.diag(up, 1) + np.diag(down, -1), normal(seed, 8)
+    Q -= np.diag(Q.sum(axis=1))
+    for M in Q, Q.T:
+        assert_honest(attempt(M, d), least_norm(M, d)[0])
