@@ -66,8 +66,8 @@ def test_layouts_and_types(layout, dtype):
 
 
 def test_backward_reuses_the_set_up_and_ignores_later_changes(monkeypatch):
-    factors_made, prepared = [], setups.prepared
-    monkeypatch.setattr(setups, "prepared", lambda *given: factors_made.append(1) or prepared(*given))
+    factors_made, draft = [], setups.Draft
+    monkeypatch.setattr(setups, "Draft", lambda *given: factors_made.append(1) or draft(*given))
     G, g = gradient(6), np.arange(36.0) ** 2
     P, d = px.pinv(G, inner="direct"), leaf(np.arange(60.0))
     x, made = torch_lstsq(P, d), len(factors_made)
