@@ -95,6 +95,8 @@ class InnerStep:
     metric_length: ndarray | None = None
     #: Its length when the rule was applied, if it has been shortened since.
     full_length: ndarray | None = None
+    #: Its length before a null part was projected out. An inexact basis leaves a share of that behind.
+    unprojected_length: ndarray | float = 0.0
     shift: float | None = None  #: the least 1/μ of its columns, if the stepper chose them
 
     @classmethod

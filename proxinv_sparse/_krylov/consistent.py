@@ -83,9 +83,10 @@ class SquareKrylov(KrylovMethod):
             super().advance(budget)
 
     def relative_residuals(self) -> ndarray:
-        self._is_precise = bool((self._residual < _NEAR_ROUNDING * self._noise).any())
-        residual = self.operator.residual(self.R, self.X, self._is_precise)
-        self._residual, self._size = self.space.norms(residual), self.space.norms(self.X)
+        self._size = self.space.norms(self.X)
+        residual = self._true_residual(self._is_near_rounding)
+        if self._is_near_rounding and not self._is_precise and self.operator.compensates:  # in one stride
+            residual = self._true_residual(precise=True)
         self._error = self._bound(residual, self._residual, self.space)
         if gain := self._bound.unverified_gain:
             self._error = gain * self._size * blocks.ratio(self._residual, self._first)
@@ -102,6 +103,16 @@ class SquareKrylov(KrylovMethod):
             (recurred > _PARTED * self._recurred_at_best) & (self._residual > _AT_ROUNDING * self._noise)
         )
         return blocks.ratio(self._residual, self._first)
+
+    def _true_residual(self, precise: bool) -> ndarray:
+        residual = self.operator.residual(self.R, self.X, precise)
+        self._residual, self._is_precise = self.space.norms(residual), precise
+        return residual
+
+    @property
+    def _is_near_rounding(self) -> bool:
+        """A plain sum may then round the residual away, and the error with it."""
+        return bool((self._residual < _NEAR_ROUNDING * self._noise).any())
 
     @property
     def _noise(self) -> ndarray:

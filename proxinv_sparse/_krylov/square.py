@@ -45,6 +45,6 @@ class SquareStepper:
         step.delta[:, ~np.isfinite(step.error)] = 0
         step = replace(step, floored=step.floored & ~broken, cut_short=step.cut_short | broken)
         if self.right:
-            step.full_length = self.operator.space.norms(step.delta)
+            step.full_length = step.unprojected_length = self.operator.space.norms(step.delta)
             step.delta = self.right.removed_from(step.delta, budget)
         return step

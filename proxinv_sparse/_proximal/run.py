@@ -58,6 +58,7 @@ class Run:
             if setup.sigma_min:
                 with np.errstate(over="ignore", invalid="ignore"):
                     unreached = self._remaining * (_given_or(step.metric_length, step_norm) + step.error)
+                    unreached += setup.right.angle * step.unprojected_length
                     # Rounding is worth measuring only once the rest of the error is small.
                     allowed = self._stops[0].tolerance
                     is_near = step.error + unreached <= np.maximum(allowed, _NEAR * iterate.size)

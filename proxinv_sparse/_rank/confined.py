@@ -11,6 +11,7 @@ from .._algebra.blocks import EPS
 from .._algebra.margins import LEAST_SHARE
 from .._algebra.operator import Operator
 from .._proximal.setup import NullSpace
+from .basis import Basis
 from .scaling import Scaling
 
 # Beyond this, the null space reaches into other units by more than the error of its samples.
@@ -27,10 +28,17 @@ class Sampled(Protocol):
     def range_part(self, X: ndarray) -> ndarray: ...
 
 
-def tilt_by_units(side: NullSpace, sigma_min: float, units: Scaling) -> float | None:
-    """At least the part of N outside the greatest unit, or None if a basis must carry the null space."""
+def tilt_by_units(side: NullSpace, sigma_min: float, units: Scaling, is_rounded: bool) -> float | None:
+    """At least the part of N outside the greatest unit, or None if a basis must carry the null space.
+
+    Where forming E has rounded its entries, a basis that was computed for E is not that of M in any units.
+    """
     projector, space, greatest = side.projector, units.space, units.greatest[1]
-    if not side.present or greatest == space.least(units.columns):
+    if not side.present:
+        return 0.0
+    if is_rounded and isinstance(projector, Basis) and not side.is_guess:
+        return None
+    if greatest == space.least(units.columns):
         return 0.0
     if not isinstance(projector, Sampled):
         return None

@@ -31,8 +31,8 @@ from .short import projection_error
 _LOADS, _RESIDUAL = 3, 0.012
 # A column on zero data whose residual has fallen this far, and which is still this long, is a null vector.
 _SETTLED, _SURVIVES = 1e-10, 1e-3
-# The step that refines a basis gains this much.
-_REFINEMENT = 1e-4
+# Refining a basis gains this much, within so many steps.
+_REFINEMENT, _MOST_REFINEMENTS = 1e-4, 3
 
 
 def by_random_loads(context: Context, draft: SquareStepper, worthwhile: float, budget: Budget) -> Setup:
@@ -213,11 +213,13 @@ def _sharpened(
 ) -> Setup:
     def refined(stepper: SquareStepper, basis: OrthonormalBasis, angle: float) -> _Angled:
         iterate, wanted = Iterate(stepper.operator, None, basis.vectors.block), max(EPS, _REFINEMENT * angle)
-        step = next(
-            steps_with(iterate, stepper, 0.0, Rule.within(lambda _, size: np.full(size.size, wanted)), budget)
-        )
-        budget.check()
-        return basis.moved_to(iterate.X), float(np.linalg.norm(step.error)) + 2 * EPS
+        rule = Rule.within(lambda _, size: np.full(size.size, wanted))
+        for step in islice(steps_with(iterate, stepper, 0.0, rule, budget), _MOST_REFINEMENTS):
+            budget.check()
+            tilt = angle * step.unprojected_length  # the step is projected with the old basis
+            if np.all(tilt <= np.maximum(step.error, wanted)):
+                break
+        return basis.moved_to(iterate.X), float(np.linalg.norm(step.error + tilt)) + 2 * EPS
 
     stepper = deflated(draft, left[0], right[0])
     right = refined(stepper, *right)

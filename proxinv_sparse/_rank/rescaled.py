@@ -114,13 +114,15 @@ class RescaledStepper:
         length, delta = space.norms(step.delta), in_callers_units(step.delta)
         noise = noise + self.rounding * length
         error = step.error + blocks.ratio(noise, np.full(length.size, self.on_E.sigma_min))
+        error += self.on_E.right.angle * step.unprojected_length
         if self.left:  # E's own projection moves even balanced data a little
             error += self.on_E.left.leak * space.norms(data)
         longer = 1.0 if step.full_length is None else blocks.ratio(step.full_length, length)
         step.metric_length, step.full_length = greatest * length, space.norms(delta) * longer
         drift = 0 * length if self.right else greatest * step.drift
-        error = greatest * error + (EPS * space.norms(columns * step.delta) if self.right else 0.0)
-        return replace(step, delta=delta, error=error, drift=drift)
+        unprojected = space.norms(columns * step.delta) if self.right else 0.0
+        error = greatest * error + EPS * unprojected
+        return replace(step, delta=delta, error=error, drift=drift, unprojected_length=unprojected)
 
 
 def in_callers_units(
@@ -132,8 +134,8 @@ def in_callers_units(
     if on_E.failure is not None:
         return lift.setup(*(replace(side, projector=None) for side in (on_E.right, on_E.left)))
     is_shared = M.adjoint is M and units.rows is units.columns
-    right = tilt_by_units(on_E.right, on_E.sigma_min, units)
-    left = right if is_shared else tilt_by_units(on_E.left, on_E.sigma_min, units.oriented(True))
+    right = tilt_by_units(on_E.right, on_E.sigma_min, units, is_rounded)
+    left = right if is_shared else tilt_by_units(on_E.left, on_E.sigma_min, units.oriented(True), is_rounded)
     lift = replace(lift, tilts=(right, left))
     explicit = [one.explicit(worthwhile, budget) for one in (lift, lift.adjoint)[: 2 - is_shared]]
     sides = [one.converted(side, budget) for one, side in zip((lift, lift.adjoint), explicit, strict=False)]
@@ -263,18 +265,23 @@ class _Lift:
             )
             budget.check()
             missed = (on_E.remaining + self.rounding / on_E.sigma_min) * space.norms(step.delta)
+            missed += on_E.right.angle * step.unprojected_length
             error = step.error + missed + on_E.left.leak * space.norms(data)
             return columns * blocks.times_power_of_two(step.delta, exponents), np.ldexp(error, exponents)
 
-        side = Side(self.M, solve, self.units, budget)
+        def left_over(B: ndarray, X: ndarray) -> ndarray:
+            return space.norms(rows * self.M.residual(B, X, precise=True))
+
+        def solve_exactly(B: ndarray) -> tuple[ndarray, ndarray]:
+            """A singular value that is small enough to pass for zero still turns the vectors."""
+            X, error = solve(B)
+            return X, error + left_over(B, X) / on_E.sigma_min
+
         # What a correction cannot remove from M V is the singular value that rounding left for a zero.
-        correction, error = side.correction(V.block)
-        left_over = space.norms(
-            rows * self.M.residual(-self.M.precise_product(V.block), correction, precise=True)
-        )
-        is_exact = bool(
-            (left_over <= 2 * self.E.norm * (error + EPS * space.norms(correction / columns))).all()
-        )
+        correction, error = solve(image := -self.M.precise_product(V.block))
+        explained = 2 * self.E.norm * (error + EPS * space.norms(correction / columns))
+        is_exact = bool((left_over(image, correction) <= explained).all())
+        side = Side(self.M, solve_exactly if is_exact else solve, self.units, budget)
         return null_space(side, V, is_exact, True, self.gain)
 
     def setup(self, right: NullSpace, left: NullSpace) -> Setup:

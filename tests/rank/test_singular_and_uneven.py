@@ -96,3 +96,15 @@ def test_the_far_end_of_a_stiff_chain_is_not_taken_for_rounding(seed):
     Q -= np.diag(Q.sum(axis=1))
     for M in Q, Q.T:
         assert_honest(attempt(M, d), least_norm(M, d)[0])
+
+
+@pytest.mark.parametrize("seed", [239, 241, 595, 727, *range(20)])
+def test_the_error_of_a_computed_basis_is_counted_on_iterative_routes(seed):
+    """Steps on these chains are mostly null, and the factors that make them symmetric are rounded."""
+    rng = np.random.default_rng(seed)
+    up, down = (rng.integers(1, 8, 6) * np.exp2(-rng.choice([0, 0, 20, 28], 6)) for _ in range(2))
+    Q, d = np.diag(up, 1) + np.diag(down, -1), normal(seed, 7)
+    Q -= np.diag(Q.sum(axis=1))
+    for M in Q, Q.T:
+        result = attempt(sp.csr_array(M), d, inner="amg", rtol=1e-5)
+        assert_honest(result, least_norm(M, d)[0], rtol=1e-5)
