@@ -43,14 +43,11 @@ class Elimination:
     def _first(self) -> Backend:
         return next(self._suitable())
 
-    def cost(self, budget: Budget) -> Cost:
-        """Infinite if the factor would not fit in memory."""
+    def solves_for_a_new_factor(self, budget: Budget) -> float:
+        """How many take as long as analysing and factoring other values. Zero if that has no price."""
         cost = self._first.cost(budget)
-        return cost if _fits(cost) else Cost(inf)
-
-    def seconds_anew(self, budget: Budget) -> float:
-        """To analyse and factor another matrix of this pattern."""
-        return self._first.analysis_seconds + self._first.cost(budget).factor_seconds
+        seconds = self._first.analysis_seconds + cost.factor_seconds
+        return seconds / cost.solve_seconds if seconds < inf else 0.0
 
     def costs(self, budget: Budget) -> Iterator[Cost]:
         """Low estimates, each dearer to make than the last, and then the true one."""

@@ -3,7 +3,8 @@
 All work is done in short calls, so that a deadline or Ctrl-C acts between them.
 """
 
-from itertools import pairwise, product
+import threading
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,9 +14,10 @@ from .._algebra.blocks import EPS, random_block, seen_by
 from .._algebra.matrix import Matrix, as_matrix
 from .._kernels.factor import inversion, numeric, solves, symbolic
 from .._kernels.lanes import WIDEST, lane_groups
-from .._kernels.rows import Rows
+from .._kernels.rows import Columns, Rows
 from .._runtime.budget import UNLIMITED, Budget
 from .._runtime.lazy import lazy
+from .._runtime.parallel import in_order
 from .._runtime.team import seats
 from .aligned import aligned_empty
 from .backend import Fill, Pins, Scales
@@ -173,23 +175,33 @@ class PanelFactor:
         X[:, width:] = 0
         for lanes in lane_groups(width):
             solves.gather(given, structure.order, before, X, lanes)
-        self._conjugate(X, adjoint)
-        for lanes, stretch in product(lane_groups(X.shape[1]), structure.stretches):
-            budget.check()
-            solves.forward(self._panels, lower, self._inverse_pivots[side], X, lanes, *stretch)
-        self._conjugate(X, True)
-        for lanes, stretch in product(lane_groups(X.shape[1]), reversed(structure.stretches)):
-            budget.check()
-            solves.backward(self._panels, upper, X, lanes, *stretch)
-        self._conjugate(X, not adjoint)
+        pivots, groups = self._inverse_pivots[side], lane_groups(X.shape[1])
+
+        def sweep(span: slice) -> None:
+            for lanes in groups[span]:
+                self._conjugate(X, lanes, adjoint)
+                for stretch in structure.stretches:
+                    budget.check()
+                    solves.forward(self._panels, lower, pivots, X, lanes, *stretch)
+                self._conjugate(X, lanes, True)
+                for stretch in reversed(structure.stretches):
+                    budget.check()
+                    solves.backward(self._panels, upper, X, lanes, *stretch)
+                self._conjugate(X, lanes, not adjoint)
+
+        if len(groups) > 1 and 4 * lower.size * width > _WORTH_SHARING:
+            list(in_order(sweep, [slice(k, k + 1) for k in range(len(groups))], seats(), threading.Event()))
+        else:
+            sweep(slice(None))
         for lanes in lane_groups(width):
             solves.scatter(X, structure.places, after, seen_by(dtype, solved), lanes)
         return solved
 
-    def _conjugate(self, X: ndarray, is_needed: bool) -> None:
+    def _conjugate(self, X: ndarray, lanes: Columns, is_needed: bool) -> None:
         """A symmetric factor does not store the conjugate of L, so its sweeps take that of X."""
         if self._is_symmetric and is_needed:
-            np.conjugate(X, out=X)
+            part = X[:, lanes[0] : lanes[-1] + 1]
+            np.conjugate(part, out=part)
 
     def entries(
         self,

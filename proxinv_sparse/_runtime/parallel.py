@@ -13,6 +13,7 @@ from queue import Empty, SimpleQueue
 from typing import Generic, TypeVar
 
 from . import control_groups, schedulers
+from .memory import has_addresses_for_a_thread
 
 try:
     from joblib import cpu_count  # within the CPU affinity and a container's quota
@@ -55,6 +56,8 @@ class Crew:
 
     def start(self, work: Callable[[], object]) -> bool:
         """False if no thread is to be had: at a limit, or while Python 3.12 shuts down."""
+        if not has_addresses_for_a_thread():
+            return False
         busy = threading.Lock()
 
         def run() -> None:

@@ -71,9 +71,7 @@ class SquareFactor(Direct):
         # solves, and even slight changes take twice as many.
         solves, fewest = (2.0, 6) if definite else (8.0, 12)
         solves *= (1 + self.system.options.solves) / 2
-        iterations = (
-            self.elimination.seconds_anew(budget) / self.elimination.cost(budget).solve_seconds / solves
-        )
+        iterations = self.elimination.solves_for_a_new_factor(budget) / solves
         if iterations < fewest or (setup.right.present and not definite):
             return None
         solve, solve_adjoint = forward.solve, backward.solve
@@ -110,7 +108,7 @@ class NormalFactor(Direct):
     def reusable(self, setup: Setup, budget: Budget) -> Reusable | None:
         stepper = setup.adjoint_stepper if self.system.wide else setup.stepper
         assert isinstance(stepper, NormalStepper) and isinstance(stepper.on_gram, RefinementStepper)
-        iterations = self.elimination.seconds_anew(budget) / self.elimination.cost(budget).solve_seconds / 2
+        iterations = self.elimination.solves_for_a_new_factor(budget) / 2
         return (
             Reusable(False, Prepared.of_map(stepper.on_gram.solve), iterations) if iterations >= 6 else None
         )

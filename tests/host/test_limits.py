@@ -5,12 +5,16 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
+import numpy as np
 import psutil
 import pytest
+from builders import grid_gradient
 
+import proxinv_sparse as px
+from proxinv_sparse._factors import elimination
 from proxinv_sparse._runtime import control_groups, parallel
 from proxinv_sparse._runtime.memory import available_memory
-from proxinv_sparse._runtime.parallel import default_threads
+from proxinv_sparse._runtime.parallel import Crew, default_threads
 
 GB = 2**30
 NO_LIMIT_V1 = 2**63 - 4096
@@ -177,6 +181,25 @@ def test_ulimit(monkeypatch, one_gb_in_use, name, gigabytes):
         "resource.getrlimit", lambda kind: (8 * GB if kind == getattr(psutil, name) else -1, -1)
     )
     assert available_memory() == gigabytes * GB
+
+
+@pytest.mark.skipif(not hasattr(psutil, "RLIMIT_AS"), reason="the system does not enforce them")
+@pytest.mark.parametrize(("megabytes", "starts"), [(60, False), (600, True)])
+def test_no_thread_starts_without_addresses_for_its_heap(monkeypatch, one_gb_in_use, megabytes, starts):
+    limit = psutil.Process().memory_info().vms + (megabytes << 20)
+    monkeypatch.setattr("resource.getrlimit", lambda kind: (limit if kind == psutil.RLIMIT_AS else -1, -1))
+    with Crew() as crew:
+        assert crew.start(lambda: None) == starts
+
+
+@pytest.mark.parametrize("is_square", [True, False])
+def test_a_factor_that_takes_all_the_memory_is_used(monkeypatch, factors_made, is_square):
+    monkeypatch.setattr(elimination, "_fits", lambda cost: not factors_made)
+    G = grid_gradient(30, 30)
+    M = G.T @ G if is_square else G
+    x = G.T @ np.cos(np.arange(G.shape[0]))
+    result = px.lstsq(M, M @ x, inner="direct")
+    assert result.converged and np.allclose(result.x, x)
 
 
 def test_a_dask_worker():
