@@ -204,9 +204,9 @@ def null_space(side: Side, V: Vectors, is_exact: bool, far_apart: bool, gain: fl
     leak = np.linalg.norm(reciprocals * space.norms(outside * side.units))
     inside = max(_largest_share(V, one.block) for one in samples) * V.block.shape[1] ** 0.5
     angle += basis.condition**0.5 * (inside + 2 * EPS)
-    misprojections = partial(_misprojections, side.K, basis, [Basis(one) for one in samples])
+    leftovers = partial(misprojections, side.K, basis, [Basis(one) for one in samples])
     return NullSpace(
-        True, basis, float(angle), gain * float(leak), misprojections, tuple(one.columns for one in samples)
+        True, basis, float(angle), gain * float(leak), leftovers, tuple(one.columns for one in samples)
     )
 
 
@@ -233,7 +233,7 @@ def _left_by_rounding(side: Side, V: Vectors, correction: ndarray) -> ndarray:
     return is_stray
 
 
-def _misprojections(
+def misprojections(
     K: Operator, basis: Basis, errors: list[Basis], R: ndarray, noise: ndarray
 ) -> list[ndarray]:
     """What the errors of the vectors and the rounding of the arithmetic leave of R's null part."""

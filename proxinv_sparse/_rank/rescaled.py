@@ -25,7 +25,7 @@ from .basis import Basis, DependentBasis, Joined, OrthonormalBasis
 from .confined import tilt_by_units
 from .explicit import explicit_null_space
 from .is_null import are_null
-from .refine import Side, null_space
+from .refine import Side, misprojections, null_space
 from .scaling import Scaling
 from .short import projection_error, short_projector
 from .vectors import Vectors, as_dense
@@ -251,7 +251,9 @@ class _Lift:
         basis = Basis(Vectors.dense(short.removed_from(as_dense(V.columns), budget)))
         growth = float((V.lengths() / basis.vectors.lengths()).max()) * basis.condition**0.5
         angle = growth * (others.angle + projection_error(short, self.M.random(1, "projection"), budget))
-        return NullSpace(True, Joined(short, basis), angle, self.gain * self.units.greatest[1] * angle)
+        errors = [Basis(Vectors.dense(as_dense(one))) for one in others.errors]
+        samples = partial(misprojections, self.M, basis, errors)
+        return NullSpace(True, Joined(short, basis), angle, growth * others.leak, samples)
 
     def _refined(self, V: Vectors, budget: Budget) -> NullSpace:
         on_E, rows, columns, space = self.on_E, self.units.rows[:, None], self.units.columns[:, None], V.space

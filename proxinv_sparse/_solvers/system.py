@@ -22,7 +22,7 @@ from .._runtime.budget import Budget
 from .._runtime.lazy import lazy
 
 # With fewer entries a factor is quicker than a search for short null vectors, and its sample is no trifle.
-_WORTH_A_SAMPLE = 50_000
+_WORTH_A_SAMPLE = 8_000
 
 
 @dataclass(frozen=True)
