@@ -19,6 +19,8 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDEST = 16
+# Real and complex. Four rows of wider complex lanes overflow the registers, which halves the speed.
+_TILE_WIDTHS = WIDEST, 4
 # Bytes that a stream is fetched ahead.
 _AHEAD = 2048
 
@@ -163,6 +165,18 @@ def _plain_product_error(real: float, value: np.ndarray, product: np.ndarray) ->
         for part, rounded in zip(value.view(float).tolist(), product.view(float).tolist(), strict=True)
     ]
     return as_lanes(np.array(errors).view(value.dtype))
+
+
+@intrinsic_for(lambda block, first: tuple(range(first, first + _TILE_WIDTHS[block.dtype.kind == "c"])))
+def tile_lanes(_: Any, block: Any, first: Any) -> Any:
+    """The columns from `first` on that a dense product works on at a time."""
+    result = types.UniTuple(types.intp, _TILE_WIDTHS[isinstance(block.dtype, types.Complex)])
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        steps = (context.get_constant(types.intp, k) for k in range(len(result)))
+        return context.make_tuple(builder, result, [builder.add(args[1], step) for step in steps])
+
+    return result(block, types.intp), generate
 
 
 @intrinsic_for(lambda block, lanes: as_lanes(np.zeros(len(lanes), block.dtype)))

@@ -21,8 +21,8 @@ from .._rank.scaling import Scaling
 from .._runtime.budget import Budget
 from .._runtime.lazy import lazy
 
-# With fewer entries a factor is quicker than a search for short null vectors, and its sample is no trifle.
-_WORTH_A_SAMPLE = 8_000
+# With fewer entries, a factor finds and counts even a vast null space in a fraction of a second.
+_WORTH_A_SAMPLE = 15_000
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from ..jit import inlined_kernel
-from ..lanes import add_scaled, load, store, zeros
+from ..lanes import add_scaled, load, store, tile_lanes, zeros
 from ..rows import Rows
 from ..sharing import Share, claim, shared_kernel
 from .symbolic import WIDEST, Panels, Sources
@@ -94,7 +94,9 @@ def factor(
                     top += 1
                 for q in range(end - begin):
                     targets[_at(q)] = line_of[rows[_at(begin + q)]]
-                subtract_product(own, at + begin * width, width, targets, 0, end - begin, B, 0, T, ROW)
+                for column in range(0, right - left, len(tile_lanes(T, 0))):
+                    lanes = tile_lanes(T, column)
+                    subtract_product(own, at + begin * width, width, targets, 0, end - begin, B, 0, T, lanes)
         if slices <= 0:
             if responses.size:
                 _substitute(panels, sources, t, values, responses)
